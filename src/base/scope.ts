@@ -1,0 +1,39 @@
+import { setMaxListeners } from 'node:events';
+import { BpbleError } from './errors.js';
+import { onAbort, untilAborted } from './wait.js';
+
+/** Owns worker loops. The first to fail aborts the rest, and closing awaits them all. */
+export class Scope {
+  readonly #controller = new AbortController();
+  readonly #workers = new Set<Promise<void>>();
+  readonly signal: AbortSignal = this.#controller.signal;
+
+  constructor(parent?: AbortSignal) {
+    setMaxListeners(0, this.signal);
+    const detach = onAbort(parent, () => this.abort(parent?.reason));
+    onAbort(this.signal, detach);
+  }
+
+  spawn(worker: (signal: AbortSignal) => Promise<unknown>): void {
+    const running: Promise<void> = (async () => void (await worker(this.signal)))()
+      .catch((error: unknown) => this.abort(error))
+      .finally(() => this.#workers.delete(running));
+    this.#workers.add(running);
+  }
+
+  abort(reason: unknown = new BpbleError('STOPPED', 'stopped')): void {
+    this.#controller.abort(reason);
+  }
+
+  async close(reason?: unknown): Promise<void> {
+    this.abort(reason);
+    while (this.#workers.size > 0) await Promise.all(this.#workers);
+  }
+
+  /** Waits until something aborts the scope, reaps the workers and gives the cause. */
+  async ended(): Promise<unknown> {
+    await untilAborted(this.signal);
+    await this.close();
+    return this.signal.reason;
+  }
+}

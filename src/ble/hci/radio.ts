@@ -1,0 +1,196 @@
+import { type Clock, systemClock } from '../../base/clock.js';
+import { LinkError, messageOf } from '../../base/errors.js';
+import { hex, type Logger, silentLogger } from '../../base/log.js';
+import { Scope } from '../../base/scope.js';
+import { abortable, Backoff, onAbort, sleep, untilAborted } from '../../base/wait.js';
+import { type Address, newStaticRandomMac } from '../address.js';
+import {
+  type Advertisement,
+  type Channel,
+  type ConnectOptions,
+  DEFAULT_DIAL_TIMEOUT,
+  DEFAULT_MAX_LINKS,
+  type ListenOptions,
+  type Radio,
+  type Sighting,
+} from '../radio.js';
+import { Activities, type Wishes } from './activities.js';
+import { Connection, type Listener } from './connection.js';
+import { HciHost } from './host.js';
+import type { Link } from './link.js';
+import { Scanner } from './noble.js';
+import { parametersFor } from './parameters.js';
+import type { OwnAddress } from './setup.js';
+import { Capture } from './transport/capture.js';
+import type { OpenTransport } from './transport/transport.js';
+
+const DEFAULT_INTERVAL = [22.5, 22.5] as const;
+
+export interface HciRadioOptions extends Partial<OwnAddress> {
+  /** Where to write a btsnoop capture. */
+  capture?: string | undefined;
+  maxLinks?: number | undefined;
+  log?: Logger | undefined;
+  clock?: Clock | undefined;
+}
+
+/** One life of the controller. */
+interface Running {
+  host: HciHost;
+  address: Address;
+  activities: Activities;
+}
+
+/** The hci back end. It owns a controller, and resets or reopens it after any fault. */
+export class HciRadio implements Radio {
+  readonly backend = 'hci';
+  readonly #scope = new Scope();
+  readonly #wishes: Wishes & { listeners: Map<number, Listener> };
+  readonly #watchers = new Set<(sighting: Sighting) => void>();
+  readonly #connections = new Map<Link, Connection>();
+  readonly #openTransport: OpenTransport;
+  readonly #capture: Capture | undefined;
+  readonly #own: OwnAddress;
+  readonly #log: Logger;
+  readonly #clock: Clock;
+  #scanner: Scanner | undefined;
+  #running: Running | undefined;
+
+  private constructor(openTransport: OpenTransport, options: HciRadioOptions) {
+    this.#log = options.log ?? silentLogger;
+    this.#clock = options.clock ?? systemClock;
+    this.#capture = options.capture === undefined ? undefined : new Capture(options.capture, this.#log);
+    this.#openTransport = this.#capture?.around(openTransport) ?? openTransport;
+    this.#own = { randomMac: options.randomMac ?? newStaticRandomMac(), preferRandom: options.preferRandom ?? false };
+    const maxLinks = options.maxLinks ?? DEFAULT_MAX_LINKS;
+    this.#wishes = { advertisement: undefined, scanning: false, maxLinks, listeners: new Map() };
+  }
+
+  /** Throws if the adapter cannot be had now; later faults are mended in the background. */
+  static async open(openTransport: OpenTransport, options: HciRadioOptions = {}): Promise<HciRadio> {
+    const radio = new HciRadio(openTransport, options);
+    try {
+      const host = await radio.#bringUp();
+      radio.#scope.spawn((signal) => radio.#supervise(host, signal));
+      return radio;
+    } catch (error) {
+      await radio.close();
+      throw error;
+    }
+  }
+
+  get address(): Address | undefined {
+    return this.#running?.address;
+  }
+
+  get full(): boolean {
+    return this.#running?.activities.full ?? false;
+  }
+
+  scan(onSighting: (sighting: Sighting) => void, signal: AbortSignal): void {
+    this.#scanner ??= new Scanner(
+      (scanning) => this.#wish({ scanning }),
+      (sighting) => {
+        for (const watcher of this.#watchers) watcher(sighting);
+      },
+    );
+    const watcher = (sighting: Sighting): void => onSighting(sighting);
+    this.#watchers.add(watcher);
+    this.#scanner.start();
+    onAbort(signal, () => {
+      this.#watchers.delete(watcher);
+      if (this.#watchers.size === 0) this.#scanner?.stop();
+    });
+  }
+
+  advertise(advertisement: Advertisement | undefined): void {
+    this.#wish({ advertisement });
+  }
+
+  listen(options: ListenOptions, onChannel: (channel: Channel) => void, signal: AbortSignal): void {
+    const { listeners } = this.#wishes;
+    if (listeners.has(options.psm))
+      throw new LinkError('PSM_IN_USE', `PSM ${hex(options.psm, 4)} already has a listener`);
+    listeners.set(options.psm, { options, onChannel });
+    onAbort(signal, () => listeners.delete(options.psm));
+  }
+
+  async connect(peer: Address, options: ConnectOptions): Promise<Channel> {
+    if (!this.#running) throw new LinkError('ADAPTER_DOWN', 'the adapter is down');
+    const { activities } = this.#running;
+    const { interval = DEFAULT_INTERVAL, timeout = DEFAULT_DIAL_TIMEOUT, signal } = options;
+    const link =
+      [...this.#connections.keys()].find((open) => open.peer.mac === peer.mac && open.peer.type === peer.type) ??
+      (await activities.dial(peer, parametersFor(interval), timeout, signal));
+    const connection = this.#connections.get(link);
+    if (!connection) throw link.closed.reason;
+    const opening = connection.open(options);
+    return abortable(opening, signal).catch((error: unknown) => {
+      connection.dropIfUnused();
+      opening.then(
+        (channel) => channel.close(),
+        () => connection.dropIfUnused(),
+      );
+      throw error;
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#scope.close();
+    await this.#capture?.close();
+  }
+
+  #wish(wishes: Partial<Wishes>): void {
+    Object.assign(this.#wishes, wishes);
+    this.#running?.activities.refresh();
+  }
+
+  async #bringUp(): Promise<HciHost> {
+    const host = new HciHost(this.#clock);
+    const unsubscribe = onAbort(this.#scope.signal, () => host.fail(this.#scope.signal.reason));
+    try {
+      const { address } = await host.open(this.#openTransport, this.#own);
+      host.on('report', (report) => this.#scanner?.report(report));
+      host.on('link', (link) => {
+        this.#connections.set(link, new Connection(link, this.#wishes, this.#clock));
+        onAbort(link.closed, () => this.#connections.delete(link));
+        void host.readRssi(link);
+      });
+      this.#running = { host, address, activities: new Activities(host, address, this.#wishes) };
+      return host;
+    } catch (error) {
+      await host.close();
+      throw error;
+    } finally {
+      unsubscribe();
+    }
+  }
+
+  async #supervise(first: HciHost, signal: AbortSignal): Promise<void> {
+    for (let host = first; ; host = await this.#reopen(signal)) {
+      try {
+        await abortable(untilAborted(host.closed), signal);
+        this.#log.warn(`resetting the adapter: ${messageOf(host.closed.reason)}`);
+      } finally {
+        this.#running = undefined;
+        await host.close();
+      }
+    }
+  }
+
+  async #reopen(signal: AbortSignal): Promise<HciHost> {
+    const backoff = new Backoff(100, 5000);
+    for (let reported = ''; ; ) {
+      await sleep(backoff.next(), signal, this.#clock);
+      try {
+        const host = await this.#bringUp();
+        this.#log.info('the adapter is back');
+        return host;
+      } catch (error) {
+        signal.throwIfAborted();
+        if (messageOf(error) !== reported) this.#log.warn(`the adapter is still down: ${messageOf(error)}`);
+        reported = messageOf(error);
+      }
+    }
+  }
+}

@@ -1,0 +1,95 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { type Cancel, systemClock } from '../../../base/clock.js';
+import { codeOf, LinkError, messageOf } from '../../../base/errors.js';
+import { PacketType } from '../codes.js';
+import { H4Parser } from '../h4.js';
+import type { HciTransport, OpenTransport, TransportEvents } from './transport.js';
+
+/** A packet that stays unfinished for this long has lost bytes. */
+const STALL_MS = 2000;
+
+const DEFAULT_BAUD_RATE = 1_000_000;
+
+/** H4 over any byte stream. Packets sent in one tick leave in one write. */
+export function streamTransport(
+  stream: Duplex,
+  events: TransportEvents,
+  release: () => Promise<void> = async () => void stream.destroy(),
+): HciTransport {
+  const parser = new H4Parser([PacketType.Acl, PacketType.Event], events.packet);
+  let batch: Buffer[] = [];
+  let open = true;
+  let cancelStall: Cancel | undefined;
+  const fail = (error: Error): void => {
+    if (open) events.failed(error);
+    open = false;
+  };
+  const flush = (): void => {
+    if (open && batch.length > 0) stream.write(Buffer.concat(batch));
+    batch = [];
+  };
+
+  stream.on('data', (chunk: Buffer) => {
+    if (!open) return;
+    cancelStall?.();
+    try {
+      parser.push(chunk);
+    } catch (error) {
+      fail(error as Error);
+    }
+    if (open && parser.midPacket) {
+      cancelStall = systemClock.after(STALL_MS, () =>
+        fail(new LinkError('H4_DESYNC', 'bytes were lost: a packet never ended')),
+      );
+    }
+  });
+  stream.on('error', fail);
+  stream.on('close', () => fail(new LinkError('ADAPTER_GONE', 'the adapter went away')));
+
+  return {
+    send(packet) {
+      if (batch.push(packet) === 1) queueMicrotask(flush);
+    },
+    close() {
+      flush();
+      open = false;
+      cancelStall?.();
+      return release();
+    },
+  };
+}
+
+export function unixTransport(path: string): OpenTransport {
+  return async (events) => {
+    const socket = connect(path);
+    await once(socket, 'connect').catch((error: unknown) => {
+      throw new LinkError(
+        'NO_ADAPTER',
+        `no controller answers at ${path} (${codeOf(error)}); check the path, or start \`bpble sim\``,
+      );
+    });
+    return streamTransport(socket, events);
+  };
+}
+
+export function serialTransport(path: string, baudRate = DEFAULT_BAUD_RATE): OpenTransport {
+  return async (events) => {
+    const { SerialPort } = await import('serialport');
+    const port = new SerialPort({ path, baudRate, rtscts: true, autoOpen: false });
+    const failure = await new Promise<Error | null>((resolve) => port.open(resolve));
+    if (failure) throw explainSerial(path, messageOf(failure));
+    return streamTransport(port, events, () => new Promise((resolve) => port.close(() => resolve())));
+  };
+}
+
+function explainSerial(path: string, cause: string): LinkError {
+  if (/permission denied/i.test(cause)) {
+    return new LinkError('NO_PERMISSION', `no permission to open ${path}; run: sudo usermod -aG dialout $USER`);
+  }
+  if (/lock|busy/i.test(cause)) {
+    return new LinkError('ADAPTER_BUSY', `another process holds ${path}; find it with: sudo fuser -v ${path}`);
+  }
+  return new LinkError('NO_ADAPTER', `cannot open ${path} (${cause}); check that the dongle is plugged in`);
+}
