@@ -30,6 +30,10 @@ export function formatAddress(address: Address): string {
   return `${address.mac}/${address.type}`;
 }
 
+export function sameAddress(a: Address, b: Address): boolean {
+  return a.mac === b.mac && a.type === b.type;
+}
+
 /** The six bytes as HCI and the kernel order them: least significant first. */
 export function macToWire(mac: string): Buffer {
   return Buffer.from(mac.replaceAll(':', ''), 'hex').reverse();

@@ -52,6 +52,7 @@ export class AirLink {
   /** Set while an event is under way or scheduled. An idle link needs no timers. */
   #cancelEvent: Cancel | undefined;
   #cancelSupervision: Cancel | undefined;
+  #whenAudible: (() => void) | undefined;
   #open = true;
 
   constructor(
@@ -147,10 +148,11 @@ export class AirLink {
     });
   }
 
-  /** A host's Disconnect. A peer that cannot hear it is left to time out. */
+  /** A host's Disconnect. It is repeated until the peer hears it or the link times out. */
   terminate(end: LinkEnd, reason: number): void {
     this.afterEvents(1, () => {
       if (this.#audible) this.#close((each) => (each === end ? Status.LocalHostTerminated : reason));
+      else this.#whenAudible = () => this.terminate(end, reason);
     });
   }
 
@@ -164,6 +166,8 @@ export class AirLink {
     if (this.#audible) {
       this.#cancelSupervision?.();
       this.#cancelSupervision = undefined;
+      this.#whenAudible?.();
+      this.#whenAudible = undefined;
       this.#wake();
     } else {
       const { timeline } = this.air;

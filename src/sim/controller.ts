@@ -43,7 +43,7 @@ export class Controller {
   /** Gives the controller to a host. It has one at a time, and loses power when that one leaves. */
   attach(host: Duplex): void {
     host.on('error', ignore);
-    if (this.#host && !this.#host.destroyed) {
+    if (this.#host?.writable) {
       host.destroy();
       return;
     }

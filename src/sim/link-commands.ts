@@ -1,5 +1,5 @@
 import { type Reader, Writer } from '../base/bytes.js';
-import { Event, LeEvent, Op, Status } from '../ble/hci/codes.js';
+import { Event, LeEvent, Op, PhyBit, Status } from '../ble/hci/codes.js';
 import { areValid, readParameters } from '../ble/hci/parameters.js';
 import type { LinkEnd } from './air-link.js';
 import { type Commands, demand, hasDataLength, hasPhy2M } from './command.js';
@@ -8,7 +8,6 @@ import { demandDataLength, featuresOf, NO_COMPANY, versionOf } from './local-com
 
 /** The reasons that a host may give (7.1.6). */
 const DISCONNECT_REASONS = [0x05, 0x13, 0x14, 0x15, 0x1a, 0x29, 0x3b];
-const PHY_2M_BIT = 0x02;
 const NO_TX_PREFERENCE = 0x01;
 
 function readEnd(controller: Controller, parameters: Reader): LinkEnd {
@@ -106,7 +105,7 @@ export const LINK_COMMANDS: Commands = {
       const end = readEnd(controller, parameters);
       const [anyPhy, wanted] = [parameters.u8() & NO_TX_PREFERENCE, parameters.u8()];
       demand(anyPhy || wanted, Status.InvalidParameters);
-      const fast = (anyPhy || wanted & PHY_2M_BIT) && end.link.peerOf(end).controller.model.phy2M;
+      const fast = (anyPhy || wanted & PhyBit.Le2M) && end.link.peerOf(end).controller.model.phy2M;
       end.link.changePhy(end, fast ? 2 : 1);
     },
   },

@@ -49,6 +49,12 @@ export class AclScheduler {
     this.#pump();
   }
 
+  /** Forgets the ordinary PDUs that match and have not begun to leave. */
+  discard(handle: number, matches: (pdu: Buffer) => boolean): void {
+    const lane = this.#lanes.get(handle);
+    if (lane) lane.ordinary = lane.ordinary.filter(({ data }) => !matches(data));
+  }
+
   urgentBacklog(handle: number): number {
     return this.#lanes.get(handle)?.urgent.length ?? 0;
   }

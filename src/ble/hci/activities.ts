@@ -2,11 +2,11 @@ import { Writer } from '../../base/bytes.js';
 import type { Cancel } from '../../base/clock.js';
 import { LinkError } from '../../base/errors.js';
 import { abortable, deferred, ignore, onAbort, within } from '../../base/wait.js';
-import { type Address, addressTypeToWire, formatAddress, macToWire } from '../address.js';
+import { type Address, addressTypeToWire, formatAddress, macToWire, sameAddress } from '../address.js';
 import type { Advertisement } from '../radio.js';
 import { encodeAdvertisement } from './advertising-data.js';
 import { AdvertisingType, Op, SCAN_UNIT_MS, Status } from './codes.js';
-import { hasStatus } from './commands.js';
+import { HciError, hasStatus } from './commands.js';
 import type { HciHost } from './host.js';
 import type { Link } from './link.js';
 import { type ConnectionParameters, encodeWithEventLength } from './parameters.js';
@@ -91,11 +91,16 @@ export class Activities {
 
   async #dial(peer: Address, parameters: ConnectionParameters, timeout: number, signal?: AbortSignal): Promise<Link> {
     signal?.throwIfAborted();
+    const linked = new HciError(`no dial to ${formatAddress(peer)}`, Status.ConnectionAlreadyExists);
+    if (this.host.linkTo(peer)) throw linked;
     if (this.full) throw new LinkError('TOO_MANY_LINKS', `the adapter already has ${this.host.links.size} links`);
     const { host } = this;
     const outcome = deferred<Link>();
+    // A peer that dials us first will never answer our own dial.
+    const crossed = deferred<never>();
     const onLink = (link: Link): void => {
       if (link.central) outcome.resolve(link);
+      else if (sameAddress(link.peer, peer)) crossed.reject(linked);
     };
     host.on('link', onLink).on('connectFailed', outcome.reject);
     const unsubscribe = onAbort(host.closed, () => outcome.reject(host.closed.reason));
@@ -103,7 +108,8 @@ export class Activities {
     try {
       await this.#inTurn(() => this.#createConnection(peer, parameters));
       const absent = (): Error => new LinkError('PEER_ABSENT', `${formatAddress(peer)} did not answer`);
-      return await within(abortable(outcome.promise, signal), timeout, absent, host.clock).catch((error: unknown) =>
+      const answer = Promise.race([outcome.promise, crossed.promise]);
+      return await within(abortable(answer, signal), timeout, absent, host.clock).catch((error: unknown) =>
         this.#cancelDial(outcome.promise, error),
       );
     } finally {

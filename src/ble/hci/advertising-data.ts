@@ -1,4 +1,5 @@
 import { Writer } from '../../base/bytes.js';
+import { InputError } from '../../base/errors.js';
 import type { Advertisement } from '../radio.js';
 import { LEGACY_ADVERTISING_LENGTH } from './codes.js';
 
@@ -6,6 +7,8 @@ import { LEGACY_ADVERTISING_LENGTH } from './codes.js';
 const AdType = { Flags: 0x01, Services128: 0x07, ShortName: 0x08, Name: 0x09, ServiceData128: 0x21 } as const;
 const GENERAL_DISCOVERABLE_LE_ONLY = 0x06;
 const FIELD_HEADER = 2;
+/** What the flags and a 128-bit UUID leave. */
+const LONGEST_SERVICE_DATA = 10;
 
 function field(type: number, value: Buffer): Buffer {
   return new Writer()
@@ -23,6 +26,14 @@ function withName(fields: Buffer, name: string): Buffer {
 /** The parameter of LE Set Advertising Data: a length, then the fields padded with zeros. */
 function padded(fields: Buffer): Buffer {
   return Buffer.concat([Buffer.of(fields.length), fields], 1 + LEGACY_ADVERTISING_LENGTH);
+}
+
+export function checkAdvertisement({ service }: Advertisement): void {
+  if (!service || service.data.length <= LONGEST_SERVICE_DATA) return;
+  throw new InputError(
+    'BAD_ADVERTISEMENT',
+    `${service.data.length} bytes of service data do not fit an advertisement; give at most ${LONGEST_SERVICE_DATA}`,
+  );
 }
 
 export function encodeAdvertisement({ name, service }: Advertisement): { data: Buffer; scanResponse: Buffer } {

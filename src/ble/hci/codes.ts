@@ -99,6 +99,9 @@ export const Role = { Central: 0, Peripheral: 1 } as const;
 /** Bit numbers in the LE feature mask. */
 export const LeFeature = { PeripheralFeatureExchange: 3, DataLength: 5, Phy2M: 8 } as const;
 
+/** The masks of LE Set PHY. */
+export const PhyBit = { Le1M: 0x01, Le2M: 0x02 } as const;
+
 /** An ACL packet's boundary flag. */
 export const Boundary = { FirstFromHost: 0, Continuing: 1, FirstFromController: 2 } as const;
 

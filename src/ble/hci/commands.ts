@@ -53,6 +53,13 @@ export class CommandQueue {
     return command.promise;
   }
 
+  /** Runs a command and refuses all later ones, so that nothing can undo it. */
+  runLast(opcode: number, refusal: Error): Promise<Reader> {
+    const result = this.run(opcode);
+    this.#closed ??= refusal;
+    return result;
+  }
+
   /** A Command Complete or Command Status event. `result` starts at the status. */
   answered(allowed: number, opcode: number, result: Buffer): void {
     this.#allowed = allowed > 0;

@@ -1,6 +1,6 @@
 import type { Cancel, Clock } from '../../base/clock.js';
 import { LinkError } from '../../base/errors.js';
-import { onAbort } from '../../base/wait.js';
+import { abortable, ignore, onAbort } from '../../base/wait.js';
 import { Cid } from '../l2cap/bearer.js';
 import type { CreditChannel } from '../l2cap/channel.js';
 import { type Acceptor, ConnectResult, L2cap } from '../l2cap/l2cap.js';
@@ -34,6 +34,7 @@ export class Connection {
   #attServer: ((request: Buffer) => void) | undefined;
   #attClient: AttClient | undefined;
   #channels = 0;
+  #opening = 0;
 
   constructor(
     readonly link: Link,
@@ -50,7 +51,22 @@ export class Connection {
     onAbort(link.closed, this.#cancelUnused);
   }
 
+  /** If it fails or is aborted, a link that nothing else uses is dropped. */
   async open(options: ConnectOptions): Promise<Channel> {
+    this.#opening++;
+    const opening = this.#open(options);
+    try {
+      return await abortable(opening, options.signal);
+    } catch (error) {
+      opening.then((channel) => channel.close(), ignore);
+      throw error;
+    } finally {
+      this.#opening--;
+      this.#dropIfUnused();
+    }
+  }
+
+  async #open(options: ConnectOptions): Promise<Channel> {
     const psm =
       typeof options.psm === 'number'
         ? options.psm
@@ -61,8 +77,8 @@ export class Connection {
     return this.#adopt(await this.#l2cap.connect({ ...options, psm }));
   }
 
-  dropIfUnused(): void {
-    if (this.#channels === 0) void this.link.disconnect();
+  #dropIfUnused(): void {
+    if (this.#channels + this.#opening === 0) void this.link.disconnect();
   }
 
   #accept(psm: number): Acceptor | number {
@@ -81,7 +97,7 @@ export class Connection {
     onAbort(channel.closed, () => {
       this.#channels--;
       // A stock RIOT client asks for a channel once per link, so only a new link brings it back.
-      this.dropIfUnused();
+      this.#dropIfUnused();
     });
     return {
       peer: link.peer,
@@ -92,7 +108,7 @@ export class Connection {
       receive: () => channel.receive(),
       quality: () => ({ ...link.quality }),
       close: async () => {
-        const isLast = this.#channels === (channel.closed.aborted ? 0 : 1);
+        const isLast = this.#channels + this.#opening === (channel.closed.aborted ? 0 : 1);
         // The last channel ends with its link, so that all the controller acknowledged reaches us.
         await (isLast ? link.disconnect() : this.#l2cap.disconnect(channel, new LinkError('CHANNEL_CLOSED', 'closed')));
       },

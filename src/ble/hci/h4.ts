@@ -33,17 +33,23 @@ export class H4Parser {
     this.#partial = EMPTY;
     let offset = 0;
     while (offset < data.length) {
-      const type = data.readUInt8(offset);
-      const layout = this.types.includes(type) ? HEADERS[type] : undefined;
-      if (!layout) throw new LinkError('H4_DESYNC', `bytes were lost: ${hex(type)} starts no H4 packet`);
-      const [header, lengthField] = layout;
+      const [header, lengthField] = this.#layoutAt(data, offset);
       if (offset + header > data.length) break;
       const end = offset + header + data.readUIntLE(offset + header - lengthField, lengthField);
       if (end > data.length) break;
+      // A packet that lost bytes has swallowed the start of the next, and must not be passed on.
+      if (end < data.length) this.#layoutAt(data, end);
       this.onPacket(data.subarray(offset, end));
       offset = end;
     }
     this.#partial = data.subarray(offset);
+  }
+
+  #layoutAt(data: Buffer, offset: number): readonly [number, number] {
+    const type = data.readUInt8(offset);
+    const layout = this.types.includes(type) ? HEADERS[type] : undefined;
+    if (!layout) throw new LinkError('H4_DESYNC', `bytes were lost: ${hex(type)} starts no H4 packet`);
+    return layout;
   }
 }
 

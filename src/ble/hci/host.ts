@@ -1,13 +1,27 @@
 import { EventEmitter } from 'node:events';
-import { Reader, TruncatedError, Writer } from '../../base/bytes.js';
+import { EMPTY, Reader, TruncatedError, Writer } from '../../base/bytes.js';
 import { type Clock, every } from '../../base/clock.js';
 import { LinkError } from '../../base/errors.js';
 import { hex } from '../../base/log.js';
 import { ignore, onAbort, within } from '../../base/wait.js';
-import { type Address, addressFromWire } from '../address.js';
+import { type Address, addressFromWire, sameAddress } from '../address.js';
 import { AclScheduler } from './acl.js';
-import { Event, HANDLE_MASK, INTERVAL_UNIT_MS, LeEvent, Op, PacketType, Role, Status } from './codes.js';
-import { CommandQueue, HciError } from './commands.js';
+import {
+  Event,
+  HANDLE_MASK,
+  hasBit,
+  INTERVAL_UNIT_MS,
+  LeEvent,
+  LeFeature,
+  LONGEST_DATA_LENGTH,
+  LONGEST_PACKET_TIME,
+  Op,
+  PacketType,
+  PhyBit,
+  Role,
+  Status,
+} from './codes.js';
+import { CommandQueue, HciError, hasStatus } from './commands.js';
 import { Link } from './link.js';
 import { encodeWithEventLength, readParameters } from './parameters.js';
 import { type ControllerInfo, type OwnAddress, setUpController } from './setup.js';
@@ -37,6 +51,7 @@ export class HciHost extends EventEmitter<HostEvents> {
   readonly #life = new AbortController();
   readonly #acl = new AclScheduler((packet) => this.#send(packet));
   #transport: HciTransport | undefined;
+  #features = EMPTY;
   /** Aborts, with the cause, on a fault or on `close`. */
   readonly closed: AbortSignal = this.#life.signal;
   readonly links = new Map<number, Link>();
@@ -57,12 +72,17 @@ export class HciHost extends EventEmitter<HostEvents> {
       failed: (error) => this.fail(error),
     });
     const info = await setUpController(this.commands, own);
+    this.#features = info.features;
     this.#acl.configure(info.packetLength, info.buffers);
     onAbort(
       this.closed,
       every(this.clock, PROBE_MS, () => this.#probe()),
     );
     return info;
+  }
+
+  linkTo(peer: Address): Link | undefined {
+    return [...this.links.values()].find((link) => sameAddress(link.peer, peer));
   }
 
   fail(cause: Error): void {
@@ -79,7 +99,7 @@ export class HciHost extends EventEmitter<HostEvents> {
       within(work, FAREWELL_MS, () => stopped, this.clock).catch(ignore);
     if (this.#transport) {
       await briefly(Promise.all([...this.links.values()].map((link) => link.disconnect())));
-      await briefly(this.commands.run(Op.Reset));
+      await briefly(this.commands.runLast(Op.Reset, stopped));
     }
     this.fail(stopped);
     const transport = this.#transport;
@@ -93,11 +113,16 @@ export class HciHost extends EventEmitter<HostEvents> {
 
   #probe(): void {
     if (this.links.size === 0) this.commands.run(Op.ReadBdAddr).catch(ignore);
-    for (const link of this.links.values()) void this.readRssi(link);
+    for (const link of this.links.values()) void this.#readRssi(link);
   }
 
-  async readRssi(link: Link): Promise<void> {
-    const reply = await link.command(Op.ReadRssi).catch(ignore);
+  async #readRssi(link: Link): Promise<void> {
+    const reply = await link.command(Op.ReadRssi).catch((error: unknown) => {
+      // The link is gone, and the event that said so was lost.
+      if (hasStatus(error, Status.UnknownConnection) && !link.closed.aborted) {
+        this.#drop(link, new HciError('the link dropped', Status.UnknownConnection));
+      }
+    });
     const rssi = reply?.remaining === 3 ? reply.data.readInt8(2) : RSSI_UNAVAILABLE;
     if (rssi !== RSSI_UNAVAILABLE) link.quality.rssi = rssi;
   }
@@ -207,7 +232,19 @@ export class HciHost extends EventEmitter<HostEvents> {
     const link = new Link(handle, peer, central, this.commands, this.#acl);
     link.quality.interval = interval;
     this.links.set(handle, link);
+    this.#speedUp(link);
+    void this.#readRssi(link);
     this.emit('link', link);
+  }
+
+  /** Asks for the longest packets and the 2M PHY. A link works without either, so a refusal is no fault. */
+  #speedUp(link: Link): void {
+    if (hasBit(this.#features, LeFeature.DataLength)) {
+      link.command(Op.LeSetDataLength, new Writer().le16(LONGEST_DATA_LENGTH, LONGEST_PACKET_TIME)).catch(ignore);
+    }
+    if (hasBit(this.#features, LeFeature.Phy2M)) {
+      link.command(Op.LeSetPhy, new Writer().u8(0, PhyBit.Le2M, PhyBit.Le2M).le16(0)).catch(ignore);
+    }
   }
 
   #link(reader: Reader): Link | undefined {

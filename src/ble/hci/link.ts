@@ -33,6 +33,11 @@ export class Link implements Bearer {
     acl.open(handle);
   }
 
+  /** Whether we have asked for the link to end. */
+  get leaving(): boolean {
+    return this.#leaving;
+  }
+
   send(cid: number, payload: Buffer, completed?: () => void): void {
     // The controller may already have given this handle to another link.
     if (this.closed.aborted) return;
@@ -45,6 +50,10 @@ export class Link implements Bearer {
     pdu.writeUInt16LE(cid, 2);
     pdu.set(payload, L2CAP_HEADER);
     this.acl.enqueue(this.handle, pdu, cid < Cid.FirstDynamic, completed);
+  }
+
+  discard(cid: number): void {
+    if (!this.closed.aborted) this.acl.discard(this.handle, (pdu) => pdu.readUInt16LE(2) === cid);
   }
 
   /** Runs a command whose parameters start with this link's handle. */
@@ -69,6 +78,8 @@ export class Link implements Bearer {
   }
 
   received(boundary: number, data: Buffer): void {
+    // Some controllers pass on the link layer's empty packets.
+    if (data.length === 0) return;
     const partial = this.#partial;
     const continuing = boundary === Boundary.Continuing;
     if (continuing !== partial.length > 0) {

@@ -4,6 +4,7 @@ import { hex, type Logger, silentLogger } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
 import { abortable, Backoff, onAbort, sleep, untilAborted } from '../../base/wait.js';
 import { type Address, newStaticRandomMac } from '../address.js';
+import { checkChannelOptions } from '../l2cap/l2cap.js';
 import {
   type Advertisement,
   type Channel,
@@ -15,6 +16,9 @@ import {
   type Sighting,
 } from '../radio.js';
 import { Activities, type Wishes } from './activities.js';
+import { checkAdvertisement } from './advertising-data.js';
+import { Status } from './codes.js';
+import { hasStatus } from './commands.js';
 import { Connection, type Listener } from './connection.js';
 import { HciHost } from './host.js';
 import type { Link } from './link.js';
@@ -25,6 +29,9 @@ import { Capture } from './transport/capture.js';
 import type { OpenTransport } from './transport/transport.js';
 
 const DEFAULT_INTERVAL = [22.5, 22.5] as const;
+const DIAL_ATTEMPTS = 4;
+/** The link died at birth, which is common in a busy band, or another dial made it first. */
+const WORTH_REDIALLING = [Status.FailedToEstablish, Status.ConnectionAlreadyExists];
 
 export interface HciRadioOptions extends Partial<OwnAddress> {
   /** Where to write a btsnoop capture. */
@@ -104,10 +111,12 @@ export class HciRadio implements Radio {
   }
 
   advertise(advertisement: Advertisement | undefined): void {
+    if (advertisement) checkAdvertisement(advertisement);
     this.#wish({ advertisement });
   }
 
   listen(options: ListenOptions, onChannel: (channel: Channel) => void, signal: AbortSignal): void {
+    checkChannelOptions(options);
     const { listeners } = this.#wishes;
     if (listeners.has(options.psm))
       throw new LinkError('PSM_IN_USE', `PSM ${hex(options.psm, 4)} already has a listener`);
@@ -116,28 +125,32 @@ export class HciRadio implements Radio {
   }
 
   async connect(peer: Address, options: ConnectOptions): Promise<Channel> {
-    if (!this.#running) throw new LinkError('ADAPTER_DOWN', 'the adapter is down');
-    const { activities } = this.#running;
-    const { interval = DEFAULT_INTERVAL, timeout = DEFAULT_DIAL_TIMEOUT, signal } = options;
-    const link =
-      [...this.#connections.keys()].find((open) => open.peer.mac === peer.mac && open.peer.type === peer.type) ??
-      (await activities.dial(peer, parametersFor(interval), timeout, signal));
-    const connection = this.#connections.get(link);
-    if (!connection) throw link.closed.reason;
-    const opening = connection.open(options);
-    return abortable(opening, signal).catch((error: unknown) => {
-      connection.dropIfUnused();
-      opening.then(
-        (channel) => channel.close(),
-        () => connection.dropIfUnused(),
-      );
-      throw error;
-    });
+    checkChannelOptions(options);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        const link = await this.#linkTo(peer, options);
+        const connection = this.#connections.get(link);
+        if (!connection) throw link.closed.reason;
+        return await connection.open(options);
+      } catch (error) {
+        if (attempt === DIAL_ATTEMPTS || !hasStatus(error, ...WORTH_REDIALLING)) throw error;
+      }
+    }
   }
 
   async close(): Promise<void> {
     await this.#scope.close();
     await this.#capture?.close();
+  }
+
+  async #linkTo(peer: Address, options: ConnectOptions): Promise<Link> {
+    const { interval = DEFAULT_INTERVAL, timeout = DEFAULT_DIAL_TIMEOUT, signal } = options;
+    signal?.throwIfAborted();
+    const existing = this.#running?.host.linkTo(peer);
+    if (existing && !existing.leaving) return existing;
+    if (existing) await abortable(untilAborted(existing.closed), signal);
+    if (!this.#running) throw new LinkError('ADAPTER_DOWN', 'the adapter is down');
+    return this.#running.activities.dial(peer, parametersFor(interval), timeout, signal);
   }
 
   #wish(wishes: Partial<Wishes>): void {
@@ -154,7 +167,6 @@ export class HciRadio implements Radio {
       host.on('link', (link) => {
         this.#connections.set(link, new Connection(link, this.#wishes, this.#clock));
         onAbort(link.closed, () => this.#connections.delete(link));
-        void host.readRssi(link);
       });
       this.#running = { host, address, activities: new Activities(host, address, this.#wishes) };
       return host;

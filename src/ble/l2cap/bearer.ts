@@ -9,6 +9,8 @@ export interface Bearer {
   readonly closed: AbortSignal;
   /** Sends one PDU; `completed` runs when the controller has finished with it. */
   send(cid: number, payload: Buffer, completed?: () => void): void;
+  /** Forgets a channel's PDUs that still wait for the controller. */
+  discard(cid: number): void;
   /** Asks the controller for new connection parameters. Only a central may. */
   update(parameters: ConnectionParameters): void;
 }

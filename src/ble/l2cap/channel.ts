@@ -4,7 +4,7 @@ import { type Deferred, deferred, Wakeup } from '../../base/wait.js';
 import { FULL_FRAME, MAX_PENDING_SDUS, SDU_HEADER } from '../radio.js';
 import type { Bearer } from './bearer.js';
 
-const MAX_CREDITS = 0xffff;
+export const MAX_CREDITS = 0xffff;
 
 /** One end of a channel, as a connection request or response states it. */
 export interface ChannelEnd {
@@ -98,6 +98,9 @@ export class CreditChannel {
 
   /** Whole SDUs that had arrived can still be received. */
   end(cause: unknown): void {
+    if (this.closed.aborted) return;
+    // Signalling passes waiting data, so these frames could reach a new channel that reuses the CID.
+    this.bearer.discard(this.remote.cid);
     this.#life.abort(cause);
     this.#unsent.length = 0;
     for (const done of this.#uncompleted) done.reject(cause);

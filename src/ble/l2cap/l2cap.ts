@@ -1,12 +1,12 @@
 import { type Reader, Writer } from '../../base/bytes.js';
 import type { Clock } from '../../base/clock.js';
-import { LinkError } from '../../base/errors.js';
+import { InputError, LinkError } from '../../base/errors.js';
 import { hex, nameOf } from '../../base/log.js';
 import { ignore, onAbort } from '../../base/wait.js';
 import { areValid, type ConnectionParameters, encodeParameters, readParameters } from '../hci/parameters.js';
 import { type ChannelOptions, FULL_FRAME } from '../radio.js';
 import { type Bearer, Cid } from './bearer.js';
-import { type ChannelEnd, CreditChannel } from './channel.js';
+import { type ChannelEnd, CreditChannel, MAX_CREDITS } from './channel.js';
 import { RejectReason, type Respond, Signal, Signalling } from './signalling.js';
 
 export const ConnectResult = {
@@ -23,6 +23,8 @@ export const ConnectResult = {
 } as const;
 
 const SMALLEST_MTU = 23;
+const LARGEST_MTU = 65535;
+const LARGEST_PSM = 0xffff;
 const LARGEST_MPS = 65533;
 /** About 63 kB in flight, refilled by halves. */
 const DEFAULT_CREDITS = 256;
@@ -32,6 +34,22 @@ const UpdateResult = { Accepted: 0, Rejected: 1 } as const;
 export interface Acceptor {
   options: ChannelOptions;
   opened(channel: CreditChannel): void;
+}
+
+/** Throws on a value that the 16-bit fields would wrap, or that no peer may accept. */
+export function checkChannelOptions(options: Omit<ChannelOptions, 'psm'> & { psm: unknown }): void {
+  const ranges = [
+    ['psm', 1, LARGEST_PSM],
+    ['mtu', SMALLEST_MTU, LARGEST_MTU],
+    ['mps', SMALLEST_MTU, LARGEST_MPS],
+    ['credits', 1, MAX_CREDITS],
+  ] as const;
+  for (const [name, least, most] of ranges) {
+    const value = options[name];
+    if (typeof value === 'number' && !(Number.isInteger(value) && value >= least && value <= most)) {
+      throw new InputError('BAD_CHANNEL', `${name} is ${value}; give a whole number from ${least} to ${most}`);
+    }
+  }
 }
 
 function readEnd(reader: Reader): ChannelEnd {

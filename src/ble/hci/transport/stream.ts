@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Cancel, systemClock } from '../../../base/clock.js';
 import { codeOf, LinkError, messageOf } from '../../../base/errors.js';
@@ -9,6 +9,8 @@ import type { HciTransport, OpenTransport, TransportEvents } from './transport.j
 
 /** A packet that stays unfinished for this long has lost bytes. */
 const STALL_MS = 2000;
+
+const HANG_UP_MS = 300;
 
 const DEFAULT_BAUD_RATE = 1_000_000;
 
@@ -45,7 +47,9 @@ export function streamTransport(
       );
     }
   });
-  stream.on('error', fail);
+  stream.on('error', (cause) =>
+    fail(new LinkError('ADAPTER_GONE', `the adapter went away: ${cause.message}`, { cause })),
+  );
   stream.on('close', () => fail(new LinkError('ADAPTER_GONE', 'the adapter went away')));
 
   return {
@@ -61,6 +65,14 @@ export function streamTransport(
   };
 }
 
+/** Waits for the far end to close too, after which it is free for the next host. */
+async function hangUp(socket: Socket): Promise<void> {
+  if (socket.destroyed) return;
+  const cancel = systemClock.after(HANG_UP_MS, () => socket.destroy());
+  await new Promise((resolve) => socket.once('close', resolve).end());
+  cancel();
+}
+
 export function unixTransport(path: string): OpenTransport {
   return async (events) => {
     const socket = connect(path);
@@ -70,7 +82,12 @@ export function unixTransport(path: string): OpenTransport {
         `no controller answers at ${path} (${codeOf(error)}); check the path, or start \`bpble sim\``,
       );
     });
-    return streamTransport(socket, events);
+    const failed = (error: Error): void => {
+      // A controller serves one host, and hangs up on a second without a word.
+      const busy = new LinkError('ADAPTER_BUSY', `another process holds ${path}; stop it, or use another adapter`);
+      events.failed(socket.bytesRead === 0 ? busy : error);
+    };
+    return streamTransport(socket, { packet: events.packet, failed }, () => hangUp(socket));
   };
 }
 
