@@ -63,7 +63,7 @@ export class AirLink {
   ) {
     this.#interval = parameters.maxInterval * INTERVAL_UNIT_MS;
     this.#timeout = parameters.timeout * TIMEOUT_UNIT_MS;
-    this.#anchor = air.timeline.now + INTERVAL_UNIT_MS + air.random() * this.#interval;
+    this.#anchor = this.#firstAnchor(central);
     const endAt = (controller: Controller): LinkEnd => {
       const end = {
         link: this,
@@ -175,6 +175,21 @@ export class AirLink {
     }
   }
 
+  /** A central puts a new link's events in the widest gap between those of its other links. */
+  #firstAnchor(central: Controller): number {
+    const earliest = this.air.timeline.now + INTERVAL_UNIT_MS;
+    const taken = [...central.links.values()]
+      .map(({ link }) => (link.#anchorAfter(earliest) - earliest) % this.#interval)
+      .sort((a, b) => a - b);
+    let offset = this.air.random() * this.#interval;
+    let widest = 0;
+    for (const [index, start] of taken.entries()) {
+      const gap = (taken[index + 1] ?? Math.min(...taken) + this.#interval) - start;
+      if (gap > widest) [widest, offset] = [gap, start + gap / 2];
+    }
+    return earliest + (offset % this.#interval);
+  }
+
   #holds(end: LinkEnd): boolean {
     return end.controller.links.get(end.handle) === end;
   }
@@ -212,7 +227,7 @@ export class AirLink {
     this.#cancelEvent = undefined;
   }
 
-  /** An event runs until the next one of any link that shares a radio with this one. */
+  /** An event runs until the next one of any busy link that shares a radio with this one. */
   #beginEvent(): void {
     const { timeline } = this.air;
     const radioFree = Math.max(...this.ends.map(({ controller }) => controller.busyUntil));
@@ -220,7 +235,9 @@ export class AirLink {
       this.#cancelEvent = timeline.at(radioFree, () => this.#beginEvent());
       return;
     }
-    const rivals = this.ends.flatMap(({ controller }) => [...controller.links.values()]);
+    const rivals = this.ends
+      .flatMap(({ controller }) => [...controller.links.values()])
+      .filter(({ link }) => link.#hasData && link.#audible);
     const deadline = Math.min(
       this.#anchorAfter(timeline.now),
       ...rivals.map(({ link }) => link.#anchorAfter(timeline.now)),
