@@ -1,0 +1,103 @@
+import { ContactError, InputError } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { type Pattern, parsePattern } from '../bundle/pattern.js';
+import { parseWindow, type Window } from './window.js';
+
+export type ContactState = 'set-up' | 'started' | 'stopped';
+
+export interface ContactPlan {
+  id: string;
+  addresses: readonly string[];
+  reaches: readonly string[];
+  windows: readonly string[];
+}
+
+export interface Contact {
+  readonly id: string;
+  readonly addresses: readonly string[];
+  readonly reaches: readonly Pattern[];
+  readonly windows: readonly Window[];
+  state: ContactState;
+  /** The user stopped it, so its link may not start it again. */
+  held: boolean;
+  inWindow: boolean;
+}
+
+const MAX_CONTACTS = 256;
+
+/** The contacts and their life cycle: set up, start, stop, tear down. */
+export class ContactTable {
+  readonly #contacts = new Map<string, Contact>();
+
+  constructor(
+    private readonly wallClock: () => number,
+    private readonly onChange: () => void,
+  ) {}
+
+  list(): Contact[] {
+    return [...this.#contacts.values()];
+  }
+
+  get(id: string): Contact {
+    const contact = this.#contacts.get(id);
+    if (!contact)
+      throw new ContactError('NO_SUCH_CONTACT', `there is no contact "${printable(id)}"; see \`bpble contact list\``);
+    return contact;
+  }
+
+  setUp({ id, addresses, reaches, windows }: ContactPlan): void {
+    if (!/^[!-~]{1,64}$/.test(id)) {
+      throw new InputError(
+        'BAD_CONTACT_ID',
+        `"${printable(id)}" is not a contact ID; use 1 to 64 visible ASCII characters`,
+      );
+    }
+    if (this.#contacts.has(id)) throw new ContactError('CONTACT_EXISTS', `contact ${id} is already set up`);
+    if (this.#contacts.size >= MAX_CONTACTS)
+      throw new ContactError('TOO_MANY_CONTACTS', `a node has ${MAX_CONTACTS} contacts at most`);
+    const parsed = { reaches: reaches.map(parsePattern), windows: windows.map(parseWindow) };
+    this.#contacts.set(id, { id, addresses, ...parsed, state: 'set-up', held: false, inWindow: false });
+    this.reviewWindows();
+  }
+
+  start(id: string): void {
+    this.#enter(this.#expect(id, 'start', false), 'started').held = false;
+  }
+
+  stop(id: string): void {
+    this.#enter(this.#expect(id, 'stop', true), 'stopped').held = true;
+  }
+
+  tearDown(id: string): void {
+    this.#contacts.delete(this.#expect(id, 'tear down', false).id);
+  }
+
+  setLinked(id: string, linked: boolean): void {
+    const contact = this.#contacts.get(id);
+    if (contact && !contact.held && linked !== (contact.state === 'started')) {
+      this.#enter(contact, linked ? 'started' : 'stopped');
+    }
+  }
+
+  reviewWindows(): void {
+    const now = this.wallClock();
+    for (const contact of this.#contacts.values()) {
+      const inWindow = contact.windows.length === 0 || contact.windows.some((window) => window.contains(now));
+      if (inWindow === contact.inWindow) continue;
+      contact.inWindow = inWindow;
+      this.onChange();
+    }
+  }
+
+  #expect(id: string, action: string, started: boolean): Contact {
+    const contact = this.get(id);
+    if ((contact.state === 'started') === started) return contact;
+    throw new ContactError('WRONG_TRANSITION', `cannot ${action} contact ${id} while it is ${contact.state}`);
+  }
+
+  #enter(contact: Contact, state: ContactState): Contact {
+    contact.state = state;
+    this.onChange();
+    return contact;
+  }
+}

@@ -1,0 +1,130 @@
+import { BundleError } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { AGE, contentOf, getExtension, HOP_COUNT, withoutBlocks } from '../bundle/blocks.js';
+import { type Block, BlockFlag, bundleId, type Head, hasFlag } from '../bundle/bundle.js';
+import { BundleDecoder } from '../bundle/decode.js';
+import { isNull } from '../bundle/eid.js';
+import { encodedLength } from '../bundle/encode.js';
+import { enforceStrict, warningsFor } from '../bundle/policy.js';
+import { Reason } from '../bundle/report.js';
+import type { Spool } from '../store/body.js';
+import type { Core } from './core.js';
+import { noteDeletion } from './deletion.js';
+import { dispatch, expiryOf, isLocal } from './dispatch.js';
+import type { Reassembly } from './reassembly.js';
+import { seenKey } from './seen.js';
+
+export interface Receipt {
+  head: Head;
+  duplicate: boolean;
+  warnings: string[];
+}
+
+/** One bundle coming in (RFC 9171, 5.6). Always `close` it. */
+export class Reception {
+  readonly #decoder = new BundleDecoder();
+  readonly #spool: Spool;
+
+  constructor(
+    private readonly core: Core,
+    private readonly reassembly: Reassembly,
+    private readonly strict: boolean,
+    private readonly origin: string | null,
+  ) {
+    this.#spool = core.store.spool();
+  }
+
+  write(chunk: Buffer): void {
+    this.#counted(() => this.#spool.write(this.#decoder.push(chunk)));
+  }
+
+  /**
+   * Queues the bundle, which is safe once the store is durable. Throws BundleError if it will never
+   * be taken, and StoreError if it cannot be taken now.
+   */
+  end(): Receipt {
+    return this.#counted(() => this.#admit());
+  }
+
+  close(): void {
+    this.#spool.close();
+  }
+
+  #admit(): Receipt {
+    const { core, origin } = this;
+    const received = this.#decoder.end();
+    const { primary } = received;
+    const warnings = warningsFor(received);
+    if (this.strict) enforceStrict(warnings);
+    const { payload, digest } = this.#spool.finish();
+    const born = core.clock.now() - this.#ageOf(received);
+    const unsupported = received.blocks.filter((block) => contentOf(block) === undefined);
+    const head = withoutBlocks(
+      received,
+      (block) => unsupported.includes(block) && hasFlag(block, BlockFlag.DiscardIfUnknown),
+    );
+    const arrival = { head, payload, origin, born };
+    const reportReception = (): void => {
+      core.report(head, 'received');
+      if (unsupported.some((block) => hasFlag(block, BlockFlag.ReportIfUnknown)))
+        core.report(head, 'received', Reason.BlockUnsupported);
+    };
+
+    const fatal = this.#reasonToDelete(head, unsupported, expiryOf(arrival));
+    if (fatal !== undefined) {
+      reportReception();
+      throw new BundleError('BUNDLE_DELETED', `the bundle was deleted on arrival: ${noteDeletion(core, head, fatal)}`);
+    }
+
+    // An anonymous bundle has no identity, so no two are the same (4.2.3).
+    const seen = isNull(primary.source) ? null : seenKey(head, digest);
+    let duplicate: boolean;
+    if (primary.fragment && isLocal(core, primary.destination)) {
+      duplicate = !this.reassembly.add(arrival);
+    } else {
+      duplicate = seen !== null && core.seen.has(seen, primary, born);
+      if (!duplicate) {
+        core.store.demandRoom(encodedLength(head));
+        dispatch(core, arrival, { seen });
+        if (seen) core.seen.add(seen, born, expiryOf(arrival));
+      }
+    }
+    core.counters.add(duplicate ? 'duplicates' : 'received');
+    if (!duplicate) reportReception();
+    for (const warning of warnings) core.log.debug(printable(`bundle ${bundleId(primary)}: ${warning}`));
+    return { head, duplicate, warnings };
+  }
+
+  /** With neither an age block nor two good clocks, the age counts from arrival (5.5). */
+  #ageOf(head: Head): number {
+    const created = Number(head.primary.creationTime);
+    const now = created > 0 ? this.core.clock.dtnTime() : undefined;
+    const age = Math.max(Number(getExtension(head, AGE) ?? 0), now === undefined ? 0 : now - created);
+    return Math.min(age, Number.MAX_SAFE_INTEGER);
+  }
+
+  #reasonToDelete(head: Head, unsupported: Block[], expires: number): number | undefined {
+    const { destination } = head.primary;
+    const hops = getExtension(head, HOP_COUNT);
+    const hopsToGo = isLocal(this.core, destination) ? 0 : 1;
+    if (unsupported.some((block) => hasFlag(block, BlockFlag.DeleteIfUnknown))) return Reason.BlockUnsupported;
+    if (expires < this.core.clock.now()) return Reason.LifetimeExpired;
+    if (hops && hops.count + hopsToGo > hops.limit) return Reason.HopLimitExceeded;
+    return isNull(destination) ? Reason.DestinationUnavailable : undefined;
+  }
+
+  #counted<T>(step: () => T): T {
+    try {
+      return step();
+    } catch (error) {
+      if (error instanceof BundleError && error.code !== 'BUNDLE_DELETED') {
+        this.core.counters.add(`refused: ${error.code.toLowerCase().replaceAll('_', ' ')}`);
+        // The head's own CRCs held, so there is someone to tell.
+        const { head } = this.#decoder;
+        const reason = error.code === 'BUNDLE_TOO_LARGE' ? Reason.DepletedStorage : Reason.BlockUnintelligible;
+        if (head) this.core.report(head, 'deleted', reason);
+      }
+      throw error;
+    }
+  }
+}

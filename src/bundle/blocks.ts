@@ -1,0 +1,90 @@
+import { type Block, BlockFlag, BlockType, type Head, PAYLOAD_NUMBER } from './bundle.js';
+import { decodeWhole, encode, isUint, type Uint, type Value } from './cbor.js';
+import { CrcType } from './crc.js';
+import { decodeEid, type Eid, encodeEid } from './eid.js';
+import { makeBlock } from './encode.js';
+
+/** A kind of extension block that we understand (RFC 9171, 4.4). */
+export interface Extension<T> {
+  type: number;
+  /** Undefined if the content is not of this kind's form. */
+  read(value: Value): T | undefined;
+  write(content: T): Value;
+}
+
+export const PRIORITIES = ['bulk', 'normal', 'expedited'] as const;
+export type Priority = (typeof PRIORITIES)[number];
+
+export const PREVIOUS_NODE: Extension<Eid> = {
+  type: BlockType.PreviousNode,
+  read(value) {
+    try {
+      return decodeEid(value);
+    } catch {
+      return undefined;
+    }
+  },
+  write: encodeEid,
+};
+
+export const AGE: Extension<Uint> = {
+  type: BlockType.Age,
+  read: (value) => (isUint(value) ? value : undefined),
+  write: (age) => age,
+};
+
+export const HOP_COUNT: Extension<{ limit: number; count: number }> = {
+  type: BlockType.HopCount,
+  read(value) {
+    const [limit, count] = Array.isArray(value) && value.length === 2 ? value : [];
+    return isUint(limit) && isUint(count) && limit >= 1 && limit <= 255
+      ? { limit: Number(limit), count: Number(count) }
+      : undefined;
+  },
+  write: ({ limit, count }) => [limit, count],
+};
+
+/** BPv7 has no priority field, so this carries it to relays. Other stacks pass it on. */
+export const PRIORITY: Extension<Priority> = {
+  type: BlockType.Priority,
+  read: (value) => (typeof value === 'number' ? PRIORITIES[value] : undefined),
+  write: (priority) => PRIORITIES.indexOf(priority),
+};
+
+const KNOWN: Extension<unknown>[] = [PREVIOUS_NODE, AGE, HOP_COUNT, PRIORITY];
+
+export function isKnown(block: Block): boolean {
+  return KNOWN.some(({ type }) => type === block.type);
+}
+
+/** What a block says, or undefined if we cannot process it. */
+export function contentOf(block: Block): unknown {
+  const kind = KNOWN.find(({ type }) => type === block.type);
+  const value = kind && decodeWhole(block.data);
+  return value === undefined ? undefined : kind?.read(value);
+}
+
+export function findBlock(head: Head, type: number): Block | undefined {
+  return head.blocks.find((block) => block.type === type);
+}
+
+export function getExtension<T>(head: Head, kind: Extension<T>): T | undefined {
+  const block = findBlock(head, kind.type);
+  return block && (contentOf(block) as T | undefined);
+}
+
+/** Rewrites the block of this kind in place, or adds one. */
+export function withExtension<T>(head: Head, kind: Extension<T>, content: T): Head {
+  const data = encode(kind.write(content));
+  const old = findBlock(head, kind.type);
+  if (old)
+    return { ...head, blocks: head.blocks.map((block) => (block === old ? makeBlock({ ...old, data }) : block)) };
+  let number = PAYLOAD_NUMBER + 1;
+  while (head.blocks.some((block) => block.number === number)) number++;
+  const added = makeBlock({ type: kind.type, number, flags: BlockFlag.Replicate, crcType: CrcType.Crc16, data });
+  return { ...head, blocks: [...head.blocks, added] };
+}
+
+export function withoutBlocks(head: Head, unwanted: (block: Block) => boolean): Head {
+  return { ...head, blocks: head.blocks.filter((block) => !unwanted(block)) };
+}

@@ -1,0 +1,51 @@
+import { Reader } from '../base/bytes.js';
+import { BundleError } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { contentOf, findBlock, isKnown } from './blocks.js';
+import { ANY_REPORT, type Block, BlockFlag, BlockType, BundleFlag, type Head, hasFlag } from './bundle.js';
+import { readItem } from './cbor.js';
+import { CrcType } from './crc.js';
+import { isNull, isWellFormed } from './eid.js';
+
+/** An integrity block's data opens with the numbers of its targets (RFC 9172, 3.6). */
+function signsPrimary(block: Block): boolean {
+  try {
+    const targets = block.type === BlockType.Integrity && readItem(new Reader(block.data)).value;
+    return Array.isArray(targets) && targets.includes(0);
+  } catch {
+    return false;
+  }
+}
+
+/** Where a well-built bundle departs from RFC 9171 in a way that we can live with. */
+export function warningsFor(head: Head): string[] {
+  const { primary, blocks } = head;
+  const warnings: string[] = [];
+  if (primary.crcType === CrcType.None && !blocks.some(signsPrimary)) warnings.push('the primary block has no CRC');
+  if (primary.creationTime === 0 && !findBlock(head, BlockType.Age)) {
+    warnings.push('the creation time is 0 and there is no age block');
+  }
+  for (const eid of new Set([primary.destination, primary.source, primary.reportTo])) {
+    if (!isWellFormed(eid)) warnings.push(`${printable(eid)} is not of the form dtn://node/service`);
+  }
+  const asksForReports =
+    hasFlag(primary, ANY_REPORT) ||
+    [...blocks, head.payload].some((block) => hasFlag(block, BlockFlag.ReportIfUnknown));
+  if (isNull(primary.source) && (asksForReports || !hasFlag(primary, BundleFlag.MustNotFragment))) {
+    warnings.push('an anonymous bundle allows fragmentation or asks for reports');
+  }
+  if (hasFlag(primary, BundleFlag.AdminRecord) && asksForReports)
+    warnings.push('an administrative record asks for reports');
+  // An encrypted block is unreadable by design.
+  if (!findBlock(head, BlockType.Confidentiality)) {
+    for (const block of blocks) {
+      const garbled = block.type !== BlockType.Priority && isKnown(block) && contentOf(block) === undefined;
+      if (garbled) warnings.push(`block ${block.number} of type ${block.type} cannot be decoded`);
+    }
+  }
+  return warnings;
+}
+
+export function enforceStrict(warnings: string[]): void {
+  if (warnings.length > 0) throw new BundleError('STRICT_POLICY', `refused by strict policy: ${warnings.join('; ')}`);
+}

@@ -1,0 +1,186 @@
+import { EventEmitter } from 'node:events';
+import { closeSync, fdatasync, fsyncSync, mkdirSync, openSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import Sqlite from 'better-sqlite3';
+import { codeOf, messageOf, StoreError } from '../base/errors.js';
+import { type Deferred, deferred } from '../base/wait.js';
+import { APPLICATION_ID, FORMAT_VERSION, SCHEMA } from './schema.js';
+
+const CACHE_KIB = 4096;
+const WAL_KEPT_BYTES = 8 << 20;
+const PAGES_FREED_AT_ONCE = 4096;
+
+function explain(error: unknown, path: string): StoreError {
+  if (error instanceof StoreError) return error;
+  const code = codeOf(error) ?? '';
+  if (code.startsWith('SQLITE_BUSY')) {
+    return new StoreError(
+      'STORE_LOCKED',
+      `another node is using ${dirname(path)}; stop it, or give this one another --dir`,
+    );
+  }
+  if (code === 'SQLITE_FULL' || code === 'ENOSPC')
+    return new StoreError('STORE_FULL', `the disk that holds ${path} is full`);
+  return new StoreError('STORE_FAILED', `cannot use ${path}: ${messageOf(error)}`, { cause: error });
+}
+
+function syncFolder(path: string): void {
+  const fd = openSync(path, 'r');
+  fsyncSync(fd);
+  closeSync(fd);
+}
+
+interface DatabaseEvents {
+  /** The last chance to write to this group. */
+  committing: [];
+  /** The group last announced by `committing` is on the disk. */
+  durable: [];
+  /** All writes since the last commit were undone. */
+  rolledBack: [StoreError];
+}
+
+/**
+ * SQLite with group commit. Writes made in one turn of the event loop are atomic together.
+ * The log is synced here, off the event loop, so that a slow SD card does not starve the radio.
+ */
+export class Database extends EventEmitter<DatabaseEvents> {
+  readonly path: string;
+  readonly #db: Sqlite.Database;
+  readonly #wal: number;
+  readonly #statements = new Map<string, Sqlite.Statement>();
+  #open: Deferred<void> | undefined;
+  #syncing: Deferred<void> | undefined;
+  #committer: Promise<void> | undefined;
+  /** Counts rollbacks, so that a long write can tell that its start is gone. */
+  rollbacks = 0;
+
+  constructor(dir: string) {
+    super();
+    this.path = join(resolve(dir), 'store.db');
+    let db: Sqlite.Database | undefined;
+    try {
+      mkdirSync(dir, { recursive: true, mode: 0o750 });
+      db = new Sqlite(this.path, { timeout: 0 });
+      this.#db = db;
+      this.#prepareFile();
+      this.#wal = openSync(`${this.path}-wal`, 'r+');
+      for (const folder of [dirname(this.path), dirname(dirname(this.path))]) syncFolder(folder);
+    } catch (error) {
+      db?.close();
+      throw explain(error, this.path);
+    }
+  }
+
+  get<T>(sql: string, ...values: unknown[]): T | undefined {
+    return this.#statement(sql).get(...values) as T | undefined;
+  }
+
+  all<T>(sql: string, ...values: unknown[]): T[] {
+    return this.#statement(sql).all(...values) as T[];
+  }
+
+  /** Writes within the open group. A failure undoes the whole group. */
+  run(sql: string, ...values: unknown[]): void {
+    this.#write(() => this.#statement(sql).run(...values));
+  }
+
+  meta<T>(key: string): T | undefined {
+    const row = this.get<{ value: string }>('SELECT value FROM meta WHERE key = ?', key);
+    return row && JSON.parse(row.value);
+  }
+
+  setMeta(key: string, value: unknown): void {
+    this.run('INSERT OR REPLACE INTO meta VALUES (?, ?)', key, JSON.stringify(value));
+  }
+
+  /** Resolves when all that was written so far would survive a power cut. */
+  durable(): Promise<void> {
+    return (this.#open ?? this.#syncing)?.promise ?? Promise.resolve();
+  }
+
+  /** Gives some unused pages back to the file system. */
+  async shrink(): Promise<void> {
+    if (this.#db.pragma('freelist_count', { simple: true }) === 0) return;
+    this.#write(() => this.#db.exec(`PRAGMA incremental_vacuum(${PAGES_FREED_AT_ONCE})`));
+    await this.durable();
+    if (this.#db.open && !this.#db.inTransaction) this.#db.pragma('wal_checkpoint(PASSIVE)');
+  }
+
+  async close(): Promise<void> {
+    while (this.#committer) await this.#committer;
+    if (!this.#db.open) return;
+    this.#db.close();
+    closeSync(this.#wal);
+  }
+
+  #prepareFile(): void {
+    const db = this.#db;
+    // The lock is what keeps a folder to one node. The kernel frees it when the process dies.
+    db.pragma('locking_mode = EXCLUSIVE');
+    const version = db.pragma('user_version', { simple: true }) as number;
+    if (version > FORMAT_VERSION) {
+      throw new StoreError(
+        'STORE_TOO_NEW',
+        `${this.path} has format ${version}, and this bpble reads up to ${FORMAT_VERSION}; upgrade bpble`,
+      );
+    }
+    if (version === 0) db.pragma('auto_vacuum = INCREMENTAL');
+    db.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+      PRAGMA cache_size = -${CACHE_KIB}; PRAGMA journal_size_limit = ${WAL_KEPT_BYTES};`);
+    const create = `${SCHEMA} PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${FORMAT_VERSION};`;
+    db.exec(`BEGIN EXCLUSIVE; ${version === 0 ? create : ''} COMMIT;`);
+  }
+
+  #statement(sql: string): Sqlite.Statement {
+    if (!this.#db.open) throw new StoreError('STORE_CLOSED', 'the node has been closed');
+    const statement = this.#statements.get(sql) ?? this.#db.prepare(sql);
+    this.#statements.set(sql, statement);
+    return statement;
+  }
+
+  #write(work: () => void): void {
+    try {
+      if (!this.#open) {
+        this.#statement('BEGIN').run();
+        this.#open = deferred();
+        this.#committer ??= this.#commitAll();
+      }
+      work();
+    } catch (error) {
+      throw this.#rollBack(error);
+    }
+  }
+
+  #rollBack(cause: unknown): StoreError {
+    const error = explain(cause, this.path);
+    if (!this.#open) return error;
+    if (this.#db.inTransaction) this.#db.exec('ROLLBACK');
+    this.#open.reject(error);
+    this.#open = undefined;
+    this.rollbacks++;
+    this.emit('rolledBack', error);
+    return error;
+  }
+
+  /** While one group is synced the next gathers, so a slower disk makes larger groups. */
+  async #commitAll(): Promise<void> {
+    for (await nextTurn(); this.#open; await nextTurn()) {
+      const group = this.#open;
+      try {
+        this.emit('committing');
+        this.#statement('COMMIT').run();
+      } catch (error) {
+        this.#rollBack(error);
+        continue;
+      }
+      this.#open = undefined;
+      this.#syncing = group;
+      await promisify(fdatasync)(this.#wal).then(group.resolve, (error) => group.reject(explain(error, this.path)));
+      this.#syncing = undefined;
+      this.emit('durable');
+    }
+    this.#committer = undefined;
+  }
+}

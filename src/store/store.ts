@@ -1,0 +1,186 @@
+import { statfsSync } from 'node:fs';
+import { BundleError, StoreError } from '../base/errors.js';
+import type { Head } from '../bundle/bundle.js';
+import { decodeHead } from '../bundle/decode.js';
+import { encodeHead } from '../bundle/encode.js';
+import type { Ranges } from '../bundle/fragment.js';
+import { deleteBody, type Space, Spool, type StoredPayload, storedPayload } from './body.js';
+import { Database } from './database.js';
+
+/** Deleting takes disk space too, so new bundles leave this much free. */
+const DISK_RESERVE = 16 << 20;
+const DISK_CHECK_BYTES = 1 << 20;
+/** A row and its index entries, as counted against the disk. */
+const ROW_OVERHEAD = 256;
+const ENTRY = 'id, queue, priority, destination, origin, size, arrived, expires';
+
+export interface Limits {
+  quota: number;
+  maxBundle: number;
+}
+
+/** What routing needs of a held bundle. Times are on the node's clock. */
+export interface Entry {
+  id: number;
+  queue: string;
+  priority: number;
+  destination: string;
+  /** The peer that it came from. */
+  origin: string | null;
+  size: number;
+  arrived: number;
+  expires: number;
+}
+
+export interface Held extends Entry {
+  head: Head;
+  payload: StoredPayload;
+  /** Its key among the bundles seen. */
+  seen: Buffer | null;
+  /** The parts of the payload already forwarded or, during reassembly, already here. */
+  ranges: Ranges;
+}
+
+type Row = Entry & Pick<Held, 'seen'> & Pick<StoredPayload, 'body' | 'inline'> & { head: Buffer; ranges: string };
+
+/** The bundles that a node holds, in queues, within a quota. */
+export class Store implements Space {
+  readonly db: Database;
+  spooled = 0;
+  count = 0;
+  bytes = 0;
+  /** Bundles above this ID are not yet on the disk, and are not offered to anyone. */
+  durableId: number;
+  #lastId = 0;
+  #diskAllowance = 0;
+
+  constructor(
+    dir: string,
+    readonly limits: Limits,
+  ) {
+    const db = new Database(dir);
+    this.db = db;
+    this.#loadTotals();
+    let committedId = this.#lastId;
+    this.durableId = committedId;
+    db.on('committing', () => {
+      committedId = this.#lastId;
+      db.setMeta('totals', [this.#lastId, this.count, this.bytes]);
+    });
+    db.on('durable', () => {
+      this.durableId = committedId;
+    });
+    db.on('rolledBack', () => this.#loadTotals());
+    for (const { body } of db.all<{ body: number }>('SELECT body FROM spools')) {
+      deleteBody(db, body);
+      db.run('DELETE FROM spools WHERE body = ?', body);
+    }
+  }
+
+  newId(): number {
+    return ++this.#lastId;
+  }
+
+  spool(): Spool {
+    return new Spool(this);
+  }
+
+  demandRoom(more: number, size: number = more): void {
+    const { quota, maxBundle } = this.limits;
+    const largest = Math.min(quota, maxBundle);
+    if (size > largest) {
+      const setting = largest === maxBundle ? '--max-bundle' : '--quota';
+      throw new BundleError(
+        'BUNDLE_TOO_LARGE',
+        `the bundle is above this node's limit of ${largest} bytes; raise ${setting}`,
+      );
+    }
+    if (this.bytes + this.spooled + more > quota) {
+      throw new StoreError(
+        'STORE_FULL',
+        `the store is full (its quota is ${quota} bytes); raise --quota, or see \`bpble bundles rm\``,
+      );
+    }
+    this.demandDisk(more);
+  }
+
+  demandDisk(more: number): void {
+    this.#diskAllowance -= more + ROW_OVERHEAD;
+    if (this.#diskAllowance >= 0) return;
+    const { bavail, bsize } = statfsSync(this.db.path);
+    if (bavail * bsize < DISK_RESERVE + more)
+      throw new StoreError('STORE_FULL', `the disk that holds ${this.db.path} is full`);
+    this.#diskAllowance = DISK_CHECK_BYTES;
+  }
+
+  /** Takes over the payload. The caller has asked `demandRoom`. */
+  insert(bundle: Omit<Held, 'id' | 'size'>): number {
+    const { queue, priority, destination, origin, arrived, expires, seen, payload } = bundle;
+    const head = encodeHead(bundle.head);
+    const [id, size] = [this.newId(), head.length + payload.length];
+    this.db.run(
+      'INSERT INTO bundles VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)',
+      ...[id, queue, priority, destination, origin, size, arrived, expires, seen],
+      ...[payload.body, JSON.stringify(bundle.ranges), head, payload.inline],
+    );
+    if (payload.body !== null) this.db.run('DELETE FROM spools WHERE body = ?', payload.body);
+    this.count++;
+    this.bytes += size;
+    return id;
+  }
+
+  load(id: number): Held | undefined {
+    const row = this.db.get<Row>('SELECT * FROM bundles WHERE id = ?', id);
+    if (!row) return undefined;
+    const head = decodeHead(row.head);
+    const payload = storedPayload(this.db, head.payload.length, row.body, row.inline);
+    return { ...row, head, payload, ranges: JSON.parse(row.ranges) };
+  }
+
+  has(id: number): boolean {
+    return this.db.get('SELECT 1 FROM bundles WHERE id = ?', id) !== undefined;
+  }
+
+  setRanges(id: number, ranges: Ranges): void {
+    this.db.run('UPDATE bundles SET ranges = ? WHERE id = ?', JSON.stringify(ranges), id);
+  }
+
+  /** With `keepBody`, the payload stays for another row to take over in this same turn. */
+  remove({ id, size, payload }: Held, keepBody = false): void {
+    if (!this.has(id)) return;
+    this.db.run('DELETE FROM bundles WHERE id = ?', id);
+    if (payload.body !== null && !keepBody) deleteBody(this.db, payload.body);
+    this.count--;
+    this.bytes -= size;
+  }
+
+  /** The oldest durable bundles of one queue and priority, after an ID. */
+  page(queue: string, priority: number, after: number, limit: number): Entry[] {
+    const sql = `SELECT ${ENTRY} FROM bundles WHERE queue = ? AND priority = ? AND id > ? AND id <= ? ORDER BY id LIMIT ?`;
+    return this.db.all(sql, queue, priority, after, this.durableId, limit);
+  }
+
+  idsAfter(after: number, limit: number): number[] {
+    return this.#ids('id > ? ORDER BY id LIMIT ?', after, limit);
+  }
+
+  idsExpiredBy(now: number, limit: number): number[] {
+    return this.#ids('expires < ? ORDER BY expires LIMIT ?', now, limit);
+  }
+
+  /** Bundles in the queues whose names start with `prefix`. */
+  idsUnder(prefix: string): number[] {
+    return this.#ids('queue >= ? AND queue < ?', prefix, `${prefix}\u{10ffff}`);
+  }
+
+  #ids(condition: string, ...values: unknown[]): number[] {
+    return this.db.all<{ id: number }>(`SELECT id FROM bundles WHERE ${condition}`, ...values).map(({ id }) => id);
+  }
+
+  #loadTotals(): void {
+    const [lastId = 0, count = 0, bytes = 0] = this.db.meta<number[]>('totals') ?? [];
+    this.#lastId = Math.max(this.#lastId, lastId);
+    this.count = count;
+    this.bytes = bytes;
+  }
+}
