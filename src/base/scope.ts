@@ -27,6 +27,11 @@ export class Scope {
 
   async close(reason?: unknown): Promise<void> {
     this.abort(reason);
+    await this.settled();
+  }
+
+  /** Waits for the workers to end by themselves. */
+  async settled(): Promise<void> {
     while (this.#workers.size > 0) await Promise.all(this.#workers);
   }
 

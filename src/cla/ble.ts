@@ -4,6 +4,7 @@ import { Scope } from '../base/scope.js';
 import { Backoff, sleep } from '../base/wait.js';
 import { type Address, formatAddress, parseAddress } from '../ble/address.js';
 import type { Channel, Radio } from '../ble/radio.js';
+import type { Head } from '../bundle/bundle.js';
 import type { ClaAgent } from './port.js';
 import { carryRaw } from './raw.js';
 import { RIOT, riotObjection } from './riot.js';
@@ -61,6 +62,11 @@ export class BleCla {
   manageState(on: boolean): void {
     this.#managesState = on;
     if (on) for (const [id, { links }] of this.#started) this.agent.setLinked(id, links > 0);
+  }
+
+  /** Why no peer of this CLA may be sent a bundle, if so. */
+  objection(head: Head): string | undefined {
+    return this.options.riot ? riotObjection(head, this.options.riotService ?? RIOT.service) : undefined;
   }
 
   roleOf(contactId: string): Role | undefined {
@@ -156,13 +162,13 @@ export class BleCla {
   }
 
   async #serve(id: string, started: Started, channel: Channel, signal: AbortSignal): Promise<void> {
-    const { riot = false, riotService = RIOT.service, stopTimeout = DEFAULTS.stopTimeout } = this.options;
+    const { riot = false, stopTimeout = DEFAULTS.stopTimeout } = this.options;
     const name = formatAddress(channel.peer);
     const port = this.agent.attach(id, {
       name,
-      maxBundle: riot ? Math.min(channel.peerMtu, RIOT.mtu) : channel.peerMtu,
+      maxBundle: channel.peerMtu,
       takesFragments: !riot,
-      objection: riot ? (head) => riotObjection(head, riotService) : undefined,
+      objection: (head) => this.objection(head),
       details: () => ({ mtu: channel.peerMtu, ...channel.quality() }),
     });
     const count = (change: number): void => {

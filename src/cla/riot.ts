@@ -2,7 +2,7 @@ import { AGE, contentOf, getExtension, HOP_COUNT, PREVIOUS_NODE } from '../bundl
 import { ANY_REPORT, BlockFlag, BlockType, BundleFlag, type Head, hasFlag } from '../bundle/bundle.js';
 import { CrcType } from '../bundle/crc.js';
 import { ipnOf, NULL_EID } from '../bundle/eid.js';
-import { wireEids } from '../bundle/encode.js';
+import { encodedLength, wireEids } from '../bundle/encode.js';
 
 /* What a stock RIOT node (the bplib_cla_ble example) can take. It never says when it cannot. */
 
@@ -37,6 +37,8 @@ function flaw(head: Head, service: number): string | undefined {
   if (destination.node > LAST_NODE) return `drops bundles for nodes above ${LAST_NODE}`;
   if (destination.service !== BigInt(service)) return `delivers only to service ${service} (see --riot-service)`;
   if (primary.fragment) return 'refuses fragments';
+  const length = encodedLength(head);
+  if (length > RIOT.mtu) return `takes ${RIOT.mtu} bytes at most and no fragments, and the bundle is ${length}`;
   if (primary.crcType === CrcType.None) return 'refuses a primary block without a CRC';
   if (blocks.length > MAX_EXTENSION_BLOCKS) return `refuses more than ${MAX_EXTENSION_BLOCKS} extension blocks`;
   if (hasFlag(primary, BundleFlag.AdminRecord)) {

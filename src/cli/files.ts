@@ -1,0 +1,95 @@
+import { randomUUID } from 'node:crypto';
+import { link, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { BpbleError, codeOf } from '../base/errors.js';
+
+/** A file's bytes, or stdin's for `-`. */
+export async function readInput(path: string): Promise<AsyncIterable<Buffer>> {
+  if (path === '-') return process.stdin;
+  const file = await open(path).catch((error: unknown) => {
+    throw new BpbleError(
+      'BAD_FILE',
+      `cannot read ${path}: ${codeOf(error) === 'ENOENT' ? 'there is no such file' : codeOf(error)}`,
+    );
+  });
+  if (!(await file.stat()).isDirectory()) return file.createReadStream();
+  await file.close();
+  throw new BpbleError('BAD_FILE', `${path} is a folder; name the files in it`);
+}
+
+/** The bytes that a hex dump spells: any spacing, with or without `0x`, in UTF-8 or UTF-16. */
+function fromHex(dump: Buffer): Buffer {
+  const text = dump
+    .toString('latin1')
+    .replace(/^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)/, '')
+    .replaceAll('\0', '');
+  const digits = text.replace(/0x|[\s,:]/gi, '');
+  if (/^([\da-f]{2})+$/i.test(digits)) return Buffer.from(digits, 'hex');
+  return dump;
+}
+
+const MAX_HEX_DUMP = 16 << 20;
+const BUNDLE_START = 0x9f;
+
+/** An encoded bundle from a file that holds it in binary or as a hex dump. */
+export async function* readBundleFile(path: string): AsyncGenerator<Buffer> {
+  const dump: Buffer[] = [];
+  let binary: boolean | undefined;
+  let length = 0;
+  for await (const chunk of await readInput(path)) {
+    binary ??= chunk[0] === BUNDLE_START;
+    length += chunk.length;
+    if (binary) yield chunk;
+    else if (length <= MAX_HEX_DUMP) dump.push(chunk);
+    else throw new BpbleError('NOT_A_BUNDLE', `${path} is neither a bundle nor a hex dump of at most 16 MiB`);
+  }
+  if (!binary) yield fromHex(Buffer.concat(dump));
+}
+
+async function sync(path: string): Promise<void> {
+  const handle = await open(path);
+  await handle.sync().finally(() => handle.close());
+}
+
+/** Writes a new file that appears whole and durable, and replaces none. The name may come from a peer. */
+export async function writeNewFile(
+  dir: string,
+  name: string,
+  extension: string,
+  content: AsyncIterable<Buffer>,
+): Promise<string> {
+  await mkdir(dir, { recursive: true });
+  const stem = name
+    .replace(/[^\w.-]+/g, '_')
+    .replace(/^[.-]/, '_')
+    .slice(-200);
+  const partial = join(dir, `.${randomUUID()}.part`);
+  try {
+    await writeFile(partial, content, { flag: 'wx' });
+    await sync(partial);
+    for (let copy = 0; ; copy++) {
+      const path = join(dir, `${stem}${copy > 0 ? `.${copy}` : ''}${extension}`);
+      if (!(await claim(partial, path))) continue;
+      await sync(dir);
+      return path;
+    }
+  } finally {
+    await rm(partial, { force: true });
+  }
+}
+
+/** Gives a file a name, unless that is taken. */
+async function claim(partial: string, path: string): Promise<boolean> {
+  try {
+    await link(partial, path).catch(async (error: unknown) => {
+      if (codeOf(error) === 'EEXIST') throw error;
+      // FAT, as on a USB stick, has no hard links: reserve the name, then replace the reservation.
+      await writeFile(path, '', { flag: 'wx' });
+      await rename(partial, path);
+    });
+    return true;
+  } catch (error) {
+    if (codeOf(error) === 'EEXIST') return false;
+    throw error;
+  }
+}

@@ -1,0 +1,26 @@
+#!/usr/bin/env node
+import { CommanderError } from 'commander';
+import { codeOf, InputError, messageOf } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { ignore } from '../base/wait.js';
+import { buildProgram } from './program.js';
+
+const Exit = { Done: 0, Failed: 1, Usage: 2 } as const;
+
+// A closed pipe is reported to the write that met it.
+process.stdout.on('error', ignore);
+process.stderr.on('error', ignore);
+
+const program = buildProgram();
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? Exit.Done : Exit.Usage;
+  } else {
+    process.exitCode = error instanceof InputError ? Exit.Usage : Exit.Failed;
+    const [code, message] = [codeOf(error) ?? 'INTERNAL', messageOf(error)];
+    if (program.opts().json) process.stdout.write(`${JSON.stringify({ error: message, code })}\n`);
+    if (code !== 'EPIPE') process.stderr.write(`bpble: ${printable(message)}\n`);
+  }
+}

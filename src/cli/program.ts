@@ -1,0 +1,216 @@
+import { createRequire } from 'node:module';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { InputError, messageOf } from '../base/errors.js';
+import { parseDuration, parseInteger, parseSize } from '../base/units.js';
+
+/* The command line's grammar. Each command's code is loaded only when it runs. */
+
+function checked<T>(parse: (text: string) => T): (text: string) => T {
+  return (text) => {
+    try {
+      return parse(text);
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error));
+    }
+  };
+}
+
+const duration = checked(parseDuration);
+const size = checked(parseSize);
+const integer = checked(parseInteger);
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+const integers = (value: string, earlier: number[] = []): number[] => [...earlier, integer(value)];
+const count = checked((text) => {
+  if (parseInteger(text) > 0) return parseInteger(text);
+  throw new InputError('BAD_VALUE', 'it must be 1 or more');
+});
+const chance = checked((text) => {
+  if (Number(text) >= 0 && Number(text) < 1) return Number(text);
+  throw new InputError('BAD_VALUE', 'write a chance from 0 to below 1, like 0.05');
+});
+const choice = (flags: string, description: string, values: string[]): Option =>
+  new Option(flags, description).choices(values);
+
+type Action = (options: never, ...operands: never[]) => Promise<void>;
+
+function define(
+  parent: Command,
+  usage: string,
+  summary: string,
+  example: string,
+  load: () => Promise<Action>,
+): Command {
+  const command = parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  bpble ${example}`);
+  return command.action(async () =>
+    (await load())(command.optsWithGlobals() as never, ...(command.processedArgs as never[])),
+  );
+}
+
+function withContactOptions(command: Command): Command {
+  return command
+    .option('--listen', 'advertise, and accept peers')
+    .option('--allow <address>', 'with --listen, accept only this peer (repeatable)', repeated)
+    .option('--reaches <pattern>', 'the EIDs reached, like ipn:2.* (repeatable; default: all)', repeated)
+    .option('--window <times>', 'send only then, like 22:00-06:00 in UTC (repeatable)', repeated);
+}
+
+function defineRun(program: Command): void {
+  const example = 'run --id ipn:1.0 --adapter hci0 --raw --listen';
+  const run = define(program, 'run', 'run a node', example, async () => (await import('./run.js')).run)
+    .requiredOption('--id <eid>', 'the node ID, like ipn:1.0')
+    .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
+    .addOption(choice('--backend <name>', 'the Bluetooth back end', ['hci']))
+    .option('--connect <address>', 'dial ADDR[/public|/random] (repeatable)', repeated);
+  withContactOptions(run)
+    .option('--raw', 'raw mode: one SDU is one bundle')
+    .option('--riot', 'raw mode, fitted to a stock RIOT node')
+    .option('--riot-service <n>', "the RIOT application's service number (default: 123)", integer)
+    .option('--psm <n>', 'the L2CAP PSM (default: 0xabc1)', integer)
+    .addOption(new Option('--cid <n>', "RIOT's name for --psm").argParser(integer).conflicts('psm'))
+    .option('--mtu <n>', 'the largest SDU to take (default: 1000)', integer)
+    .option('--pace <duration>', 'pause after each bundle (default: 100ms with --riot, else none)', duration)
+    .option('--address <address>', 'use this static random address')
+    .option('--stop-timeout <duration>', 'the longest that stopping a link takes (default: 10s)', duration)
+    .option('--manage-state', 'start and stop contacts with their links', true)
+    .option('--no-manage-state', 'leave that to `contact start` and `contact stop`')
+    .option('--capture <file>', 'write a btsnoop capture')
+    .addOption(choice('--clock <mode>', 'whether to trust the wall clock (default: auto)', ['auto', 'trusted', 'none']))
+    .option('--strict', 'refuse bundles that bend RFC 9171')
+    .option('--reports', "send all status reports that other nodes' bundles ask for")
+    .option('--quota <size>', 'the most to store (default: 1GiB)', size)
+    .option('--max-bundle <size>', 'the largest bundle to store (default: 256MiB)', size)
+    .option('--verbose', 'log more');
+}
+
+function defineTraffic(program: Command): void {
+  define(
+    program,
+    'send <eid> [files...]',
+    'send files, text or stdin (-)',
+    'send ipn:2.1 --text hello',
+    async () => (await import('./send.js')).send,
+  )
+    .addOption(new Option('--text <text>', 'send this text').conflicts('lines'))
+    .option('--lines', 'one bundle for each line')
+    .option('--from <eid>', 'the source endpoint (default: the node ID)')
+    .option('--lifetime <duration>', 'how long it is worth delivering (default: 1d)', duration)
+    .addOption(
+      choice('--priority <priority>', 'its place in queues (default: normal)', ['bulk', 'normal', 'expedited']),
+    )
+    .option('--hop-limit <n>', 'the most hops (default: 32)', integer)
+    .option('--report <status>', 'ask for a report: received, forwarded, delivered or deleted (repeatable)', repeated)
+    .option('--report-to <eid>', 'where reports go (default: this node)')
+    .option('--wait', 'wait for the delivery report')
+    .option('--timeout <duration>', 'with --wait, give up after this (default: twice the lifetime)', duration);
+  define(
+    program,
+    'recv <eid>',
+    'receive payloads',
+    'recv ipn:2.1 --lines --count 10',
+    async () => (await import('./recv.js')).recv,
+  )
+    .option('--count <n>', 'stop after this many', count)
+    .option('--timeout <duration>', 'stop after this long', duration)
+    .option('--lines', 'write a newline after each payload')
+    .option('--out <dir>', 'write each payload to a new file in this folder');
+  define(
+    program,
+    'ping <eid>',
+    "time round trips to a node's echo service",
+    'ping ipn:2.0 -c 4',
+    async () => (await import('./ping.js')).ping,
+  )
+    .option('-c, --count <n>', 'how many', count, 4)
+    .option('--size <size>', 'the payload size (default: 16)', size)
+    .option('--interval <duration>', 'the pause between them (default: 200ms)', duration)
+    .option('--timeout <duration>', 'how long to wait for each (default: 10s)', duration);
+}
+
+function defineContacts(program: Command): void {
+  const load = (): Promise<typeof import('./contact.js')> => import('./contact.js');
+  const contact = program.command('contact').description('change or list the contact table');
+  const example = 'contact add barn --connect DC:A6:32:01:02:03 --reaches ipn:2.*';
+  withContactOptions(
+    define(contact, 'add <id>', 'set a contact up', example, async () => (await load()).add),
+  ).addOption(new Option('--connect <address>', 'dial ADDR[/public|/random]').conflicts(['listen', 'allow']));
+  define(contact, 'rm <id>', 'end its link and tear it down', 'contact rm barn', async () => (await load()).remove);
+  define(contact, 'start <id>', 'let bundles leave on it', 'contact start barn', async () => (await load()).start);
+  define(contact, 'stop <id>', 'hold bundles back from it', 'contact stop barn', async () => (await load()).stop);
+  define(contact, 'list', 'list the contacts', 'contact list', async () => (await load()).list);
+}
+
+function defineStore(program: Command): void {
+  const load = (): Promise<typeof import('./bundles.js')> => import('./bundles.js');
+  const bundles = define(
+    program,
+    'bundles',
+    'list the bundles held, and why each waits',
+    'bundles',
+    async () => (await load()).list,
+  );
+  define(bundles, 'rm', 'delete held bundles', 'bundles rm 12 15', async () => (await load()).remove)
+    .argument('[numbers...]', 'from `bpble bundles`', integers)
+    .option('--all', 'every bundle held');
+  define(
+    program,
+    'import <files...>',
+    'take in encoded bundles, as if received',
+    'import usb/*.cbor',
+    async () => (await load()).importFiles,
+  );
+  define(program, 'export', 'write copies of held bundles', 'export --out usb', async () => (await load()).exportFiles)
+    .argument('[numbers...]', 'from `bpble bundles` (default: all)', integers)
+    .option('--out <dir>', 'one file for each in this folder (default: one bundle to stdout)');
+  define(
+    program,
+    'inspect <file>',
+    'show an encoded bundle, from binary or hex',
+    'inspect hello.cbor',
+    async () => (await import('./inspect.js')).inspect,
+  ).option('--strict', 'fail on warnings too');
+}
+
+export function buildProgram(): Command {
+  const { version, description } = createRequire(import.meta.url)('../../package.json');
+  const program = new Command('bpble')
+    .description(description)
+    .version(version)
+    .exitOverride()
+    .configureHelp({ showGlobalOptions: true })
+    .option('--dir <dir>', "the node's folder (default: $BPBLE_DIR, or under the XDG state folder)")
+    .option('--json', 'print JSON');
+  define(
+    program,
+    'demo',
+    'two simulated nodes exchange bundles across a link break',
+    'demo',
+    async () => (await import('./demo.js')).demo,
+  );
+  defineRun(program);
+  defineTraffic(program);
+  define(program, 'status', "show the node's state", 'status --json', async () => (await import('./status.js')).status);
+  defineContacts(program);
+  defineStore(program);
+  define(
+    program,
+    'scan',
+    'list the advertisers in range',
+    'scan --timeout 5s',
+    async () => (await import('./scan.js')).scan,
+  )
+    .option('--timeout <duration>', 'how long to listen (default: 3s)', duration)
+    .option('--adapter <adapter>', 'use this adapter directly, with no daemon');
+  define(
+    program,
+    'sim <folder>',
+    'serve virtual controllers on unix sockets',
+    'sim /tmp/air --adapters 3',
+    async () => (await import('./sim.js')).sim,
+  )
+    .option('--adapters <n>', 'how many', count, 2)
+    .addOption(choice('--model <model>', 'the radio', ['pi3', 'pi4', 'nrf52', 'instant']).default('pi4'))
+    .option('--loss <chance>', 'the chance that a packet is lost', chance)
+    .option('--drop-every <duration>', 'drop every link at this period', duration)
+    .option('--seed <n>', 'for the losses and timing', integer);
+  return program;
+}

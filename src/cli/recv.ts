@@ -1,0 +1,66 @@
+import { systemClock } from '../base/clock.js';
+import { BpbleError } from '../base/errors.js';
+import { Scope } from '../base/scope.js';
+import type { Delivery } from '../node/delivery.js';
+import { writeNewFile } from './files.js';
+import { type Common, interruption, show, toJson, withDaemon, write } from './terminal.js';
+
+interface RecvFlags extends Common {
+  count?: number;
+  timeout?: number;
+  lines?: boolean;
+  out?: string;
+}
+
+async function writeJson({ id, source, destination, priority, length, stream }: Delivery): Promise<void> {
+  let text = `${toJson({ id, source, destination, priority, length }).slice(0, -1)},"payloadBase64":"`;
+  let rest: Buffer = Buffer.alloc(0);
+  for await (const chunk of stream()) {
+    // Base64 pieces join up only at multiples of three bytes.
+    const bytes = Buffer.concat([rest, chunk]);
+    const whole = bytes.length - (bytes.length % 3);
+    await write(text + bytes.toString('base64', 0, whole));
+    [text, rest] = ['', bytes.subarray(whole)];
+  }
+  await write(`${text}${rest.toString('base64')}"}\n`);
+}
+
+async function handOver(flags: RecvFlags, delivery: Delivery): Promise<void> {
+  const { id, source, destination, priority, length } = delivery;
+  if (flags.out !== undefined) {
+    const file = await writeNewFile(flags.out, id, '', delivery.stream());
+    await show(flags, { id, source, destination, priority, length, file }, [file]);
+  } else if (flags.json) {
+    await writeJson(delivery);
+  } else {
+    for await (const chunk of delivery.stream()) await write(chunk);
+    if (flags.lines) await write('\n');
+  }
+}
+
+export async function recv(flags: RecvFlags, endpoint: string): Promise<void> {
+  const { count, timeout } = flags;
+  let received = 0;
+  await withDaemon(flags, async (node) => {
+    const waiting = new Scope(interruption());
+    const confirming = new Scope();
+    const cancel = timeout === undefined ? undefined : systemClock.after(timeout, () => waiting.abort());
+    try {
+      for await (const delivery of node.receive(endpoint, { signal: waiting.signal })) {
+        await handOver(flags, delivery);
+        // The daemon bounds how many are unconfirmed, so these can share their waits for the disk.
+        confirming.spawn(() => delivery.confirm());
+        if (++received === count) break;
+        confirming.signal.throwIfAborted();
+      }
+    } catch (error) {
+      if (error !== waiting.signal.reason) throw error;
+    } finally {
+      cancel?.();
+      await confirming.settled();
+    }
+    confirming.signal.throwIfAborted();
+  });
+  if (count !== undefined && received < count)
+    throw new BpbleError('TIMEOUT', `only ${received} of ${count} bundles came`);
+}

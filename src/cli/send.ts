@@ -1,0 +1,105 @@
+import { ByteQueue } from '../base/bytes.js';
+import { systemClock } from '../base/clock.js';
+import { BpbleError, InputError } from '../base/errors.js';
+import { Scope } from '../base/scope.js';
+import { formatDuration } from '../base/units.js';
+import type { Content, NodeClient, Sent } from '../node/client.js';
+import type { BundleOptions } from '../node/types.js';
+import { readInput } from './files.js';
+import { type Common, remark, show, withDaemon } from './terminal.js';
+
+interface SendFlags extends Common, Pick<BundleOptions, 'lifetime' | 'priority' | 'hopLimit' | 'reportTo'> {
+  text?: string;
+  lines?: boolean;
+  from?: string;
+  report?: BundleOptions['reports'];
+  wait?: boolean;
+  timeout?: number;
+}
+
+/** Lines are stored this many at a time, sharing their waits for the disk. */
+const PIPELINE = 256;
+/** The longest line that goes in one call, and so keeps its place in a pipeline. */
+const SHORT_LINE = 64 * 1024;
+const MAX_LINE = 16 << 20;
+const NEWLINE = 0x0a;
+const DAY_MS = 86_400_000;
+
+/** The lines that each read completes, less their newlines. No other byte is touched. */
+async function* linesOf(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer[]> {
+  const partial = new ByteQueue();
+  for await (const chunk of input) {
+    const lines: Buffer[] = [];
+    let start = 0;
+    for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE, start)) {
+      partial.push(chunk.subarray(start, end));
+      lines.push(partial.take());
+      start = end + 1;
+    }
+    partial.push(chunk.subarray(start));
+    yield lines;
+    if (partial.length > MAX_LINE)
+      throw new BpbleError('LINE_TOO_LONG', 'a line is longer than 16 MiB; send it without --lines');
+  }
+  if (partial.length > 0) yield [partial.take()];
+}
+
+/** What to send, in groups whose members may be on their way to the disk together. */
+async function* groupsOf({ text, lines }: SendFlags, files: string[]): AsyncGenerator<Content[]> {
+  if (text !== undefined) {
+    yield [text];
+    return;
+  }
+  for (const path of files.length > 0 ? files : ['-']) {
+    const input = await readInput(path);
+    if (!lines) yield [input];
+    else {
+      for await (const read of linesOf(input)) {
+        const step = read.some((line) => line.length > SHORT_LINE) ? 1 : PIPELINE;
+        for (let start = 0; start < read.length; start += step) yield read.slice(start, start + step);
+      }
+    }
+  }
+}
+
+async function awaitDelivery(flags: SendFlags, sent: Sent[]): Promise<void> {
+  // The bundle has its lifetime to arrive, and the report needs time to come back.
+  const timeout = flags.timeout ?? 2 * (flags.lifetime ?? DAY_MS);
+  const scope = new Scope();
+  const late = new BpbleError(
+    'TIMEOUT',
+    `no delivery report came in ${formatDuration(timeout)}; the bundle may still arrive`,
+  );
+  const cancel = systemClock.after(timeout, () => scope.abort(late));
+  try {
+    for (const bundle of sent) {
+      await bundle.delivered({ signal: scope.signal });
+      await show(flags, { id: bundle.id, length: bundle.length, delivered: true }, [`delivered ${bundle.id}`]);
+    }
+  } finally {
+    cancel();
+  }
+}
+
+async function sendAll(node: NodeClient, flags: SendFlags, destination: string, files: string[]): Promise<void> {
+  const { from: source, lifetime, priority, hopLimit, report: reports, reportTo, wait: track } = flags;
+  const options = { source, lifetime, priority, hopLimit, reports, reportTo, track };
+  const tracked: Sent[] = [];
+  for await (const group of groupsOf(flags, files)) {
+    const results = await Promise.allSettled(group.map((content) => node.send(destination, content, options)));
+    const stored = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+    for (const warning of new Set(stored.map((sent) => sent.warning))) if (warning) remark(`warning: ${warning}`);
+    if (track) tracked.push(...stored);
+    else await Promise.all(stored.map(({ id, length, warning }) => show(flags, { id, length, warning }, [id])));
+    for (const result of results) if (result.status === 'rejected') throw result.reason;
+  }
+  await awaitDelivery(flags, tracked);
+}
+
+export async function send(flags: SendFlags, destination: string, files: string[]): Promise<void> {
+  if (flags.text !== undefined && files.length > 0) throw new InputError('BAD_VALUE', 'give --text or files, not both');
+  if (flags.text === undefined && files.length === 0 && !flags.lines && process.stdin.isTTY) {
+    throw new InputError('BAD_VALUE', 'there is nothing to send; give a file, --text, or - to type it');
+  }
+  await withDaemon(flags, (node) => sendAll(node, flags, destination, files));
+}

@@ -1,0 +1,58 @@
+import { BpbleError } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { connect } from '../daemon/remote.js';
+import type { NodeClient } from '../node/client.js';
+
+/** The options that every command takes. */
+export interface Common {
+  dir?: string;
+  json?: boolean;
+}
+
+/** Resolves when the kernel has the bytes, and rejects on a closed pipe. */
+export function write(data: string | Buffer): Promise<void> {
+  return new Promise((resolve, reject) => process.stdout.write(data, (error) => (error ? reject(error) : resolve())));
+}
+
+/** JSON in which a 64-bit integer keeps all its digits. */
+export function toJson(value: unknown): string {
+  if (typeof value === 'bigint') return String(value);
+  if (Array.isArray(value)) return `[${value.map(toJson).join(',')}]`;
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value) ?? 'null';
+  const members = Object.entries(value).filter(([, member]) => member !== undefined);
+  return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${toJson(member)}`).join(',')}}`;
+}
+
+/** Prints a result: one line of JSON, or lines for people. */
+export function show({ json }: Common, value: unknown, lines: string[]): Promise<void> {
+  return write(json ? `${toJson(value)}\n` : lines.map((line) => `${printable(line)}\n`).join(''));
+}
+
+export function remark(message: string): void {
+  process.stderr.write(`${printable(message)}\n`);
+}
+
+export function table(rows: (string | number)[][]): string[] {
+  const widths: number[] = [];
+  for (const row of rows)
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, String(cell).length);
+  return rows.map((row) =>
+    row
+      .map((cell, column) => String(cell).padEnd(widths[column] ?? 0))
+      .join('  ')
+      .trimEnd(),
+  );
+}
+
+export async function withDaemon<T>({ dir }: Common, use: (node: NodeClient) => Promise<T>): Promise<T> {
+  const node = await connect(dir);
+  return use(node).finally(() => node.close());
+}
+
+/** Aborts on the first SIGINT or SIGTERM. A second of the same kind ends the process at once. */
+export function interruption(): AbortSignal {
+  const controller = new AbortController();
+  for (const name of ['SIGINT', 'SIGTERM'])
+    process.once(name, () => controller.abort(new BpbleError('INTERRUPTED', 'interrupted')));
+  return controller.signal;
+}

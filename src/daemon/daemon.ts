@@ -1,0 +1,27 @@
+import { untilAborted } from '../base/wait.js';
+import { formatAddress } from '../ble/address.js';
+import { nodeFolder } from '../node/folder.js';
+import { Runtime } from '../node/runtime.js';
+import type { ContactOptions, NodeOptions } from '../node/types.js';
+import { controlPath } from './frames.js';
+import { serveControl } from './server.js';
+
+/** Runs a node and its control socket until the signal aborts. */
+export async function runDaemon(options: NodeOptions, contacts: ContactOptions[], signal: AbortSignal): Promise<void> {
+  const dir = nodeFolder(options.dir);
+  controlPath(dir);
+  const runtime = await Runtime.open({ ...options, dir });
+  const { log } = runtime.agent;
+  try {
+    for (const contact of contacts) runtime.addContact(contact);
+    const stopServing = await serveControl(runtime, dir);
+    const { id, address, addressType, stored } = runtime.status();
+    const where = address && addressType ? `at ${formatAddress({ mac: address, type: addressType })}` : 'with no radio';
+    log.info(`node ${id} is running ${where}, holding ${stored} bundles in ${dir}`);
+    await untilAborted(signal);
+    await stopServing();
+  } finally {
+    await runtime.close();
+  }
+  log.info('stopped');
+}

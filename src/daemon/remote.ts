@@ -1,0 +1,91 @@
+import { once } from 'node:events';
+import { connect as connectSocket, type Socket } from 'node:net';
+import { BpbleError, BundleError, ContactError, codeOf, InputError, LinkError, StoreError } from '../base/errors.js';
+import { type Deferred, deferred, ignore, onAbort } from '../base/wait.js';
+import { NodeClient } from '../node/client.js';
+import { nodeFolder } from '../node/folder.js';
+import type { Method, Params } from '../node/requests.js';
+import type { Results, Service } from '../node/service.js';
+import { controlPath, type Frame, FrameParser, writeFrame } from './frames.js';
+
+const ERROR_CLASSES = [BundleError, ContactError, InputError, LinkError, StoreError];
+const WITH_DATA: Method[] = ['take', 'read', 'pull'];
+
+/** A daemon's service, through its control socket. */
+class RemoteService implements Service {
+  readonly #pending = new Map<unknown, Deferred<object> & { method: Method }>();
+  #lastId = 0;
+  #ended: Error | undefined;
+
+  constructor(private readonly socket: Socket) {
+    const parser = new FrameParser();
+    socket.on('data', (chunk: Buffer) => {
+      try {
+        for (const frame of parser.push(chunk)) this.#answered(frame);
+      } catch (error) {
+        this.#end(error as Error);
+      }
+    });
+    socket.on('error', ignore).on('close', () => this.#end(new BpbleError('DAEMON_GONE', 'the daemon has stopped')));
+  }
+
+  async call<M extends Method>(method: M, params: Params<M>, signal?: AbortSignal): Promise<Results[M]> {
+    signal?.throwIfAborted();
+    if (this.#ended) throw this.#ended;
+    const id = ++this.#lastId;
+    const reply = { ...deferred<object>(), method };
+    const { data, ...rest } = params as { data?: Buffer };
+    this.#pending.set(id, reply);
+    writeFrame(this.socket, { id, method, params: rest }, data);
+    const unsubscribe = onAbort(signal, () => {
+      writeFrame(this.socket, { cancel: id });
+      reply.reject(signal?.reason);
+    });
+    try {
+      return (await reply.promise) as Results[M];
+    } finally {
+      unsubscribe();
+      this.#pending.delete(id);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#end(new BpbleError('CLOSED', 'the connection to the daemon was closed'));
+  }
+
+  #answered({ header: { id, result, error }, data }: Frame): void {
+    const reply = this.#pending.get(id);
+    if (!error) {
+      reply?.resolve(WITH_DATA.includes(reply.method) ? { ...(result as object), data } : (result as object));
+      return;
+    }
+    const { name, code, message } = error as { name: string; code: string; message: string };
+    const failure = new (ERROR_CLASSES.find((kind) => kind.name === name) ?? BpbleError)(code, message);
+    if (id === null) this.#end(failure);
+    else reply?.reject(failure);
+  }
+
+  #end(cause: Error): void {
+    this.#ended ??= cause;
+    this.socket.destroy();
+    for (const reply of this.#pending.values()) reply.reject(this.#ended);
+  }
+}
+
+/** Connects to the daemon that runs in a folder. */
+export async function connect(dir?: string): Promise<NodeClient> {
+  const folder = nodeFolder(dir);
+  const socket = connectSocket(controlPath(folder));
+  await once(socket, 'connect').catch((error: unknown) => {
+    throw codeOf(error) === 'EACCES'
+      ? new BpbleError(
+          'NO_PERMISSION',
+          `the daemon in ${folder} admits only its owner and group; join that group, or use sudo`,
+        )
+      : new BpbleError(
+          'NO_DAEMON',
+          `no daemon is running in ${folder}; start one with \`bpble run\`, or give another --dir`,
+        );
+  });
+  return new NodeClient(new RemoteService(socket));
+}

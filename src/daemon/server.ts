@@ -1,0 +1,102 @@
+import { once } from 'node:events';
+import { chmodSync } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
+import { BpbleError, codeOf, InputError, messageOf } from '../base/errors.js';
+import { printable } from '../base/log.js';
+import { Scope } from '../base/scope.js';
+import { listenOnPath } from '../base/unix-socket.js';
+import { ignore, onAbort, Wakeup } from '../base/wait.js';
+import { type Method, REQUESTS } from '../node/requests.js';
+import type { Runtime } from '../node/runtime.js';
+import { LocalService } from '../node/service.js';
+import { controlPath, type Frame, FrameParser, writeFrame } from './frames.js';
+
+const OWNER_AND_GROUP = 0o660;
+const MAX_CLIENTS = 256;
+/** Beyond this many unanswered requests, or this much unread output, a client is not read from. */
+const MAX_IN_PROGRESS = 2048;
+const MAX_UNREAD = 1 << 20;
+/** The requests that wait, and so can be cancelled. */
+const WAITING: string[] = ['take', 'outcome', 'scan'];
+
+/** Serves a node on its control socket. Gives the way to stop. */
+export async function serveControl(runtime: Runtime, dir: string): Promise<() => Promise<void>> {
+  const scope = new Scope();
+  const server = createServer((socket) => scope.spawn((signal) => serveClient(runtime, socket, signal)));
+  server.maxConnections = MAX_CLIENTS;
+  const path = controlPath(dir);
+  // Without the mask, the socket would be open to all between its creation and the chmod.
+  const mask = process.umask(0o777 & ~OWNER_AND_GROUP);
+  await listenOnPath(server, path).finally(() => process.umask(mask));
+  chmodSync(path, OWNER_AND_GROUP);
+  server.on('error', (error) => runtime.agent.log.warn(`the control socket: ${error.message}`));
+  return async () => {
+    await Promise.all([once(server.close(), 'close'), scope.close()]);
+  };
+}
+
+async function serveClient(runtime: Runtime, socket: Socket, stop: AbortSignal): Promise<void> {
+  const service = new LocalService(runtime);
+  const parser = new FrameParser();
+  const cancellable = new Map<unknown, AbortController>();
+  const inProgress = new Set<Promise<void>>();
+  const room = new Wakeup();
+  socket
+    .on('error', ignore)
+    .on('drain', () => room.notify())
+    .on('close', () => room.notify());
+
+  const fail = (id: unknown, error: unknown): void => {
+    const name = error instanceof BpbleError ? error.name : BpbleError.name;
+    writeFrame(socket, { id, error: { name, code: codeOf(error) ?? 'INTERNAL', message: messageOf(error) } });
+  };
+  const answer = async ({ header: { id, method, params }, data }: Frame): Promise<void> => {
+    if (typeof method !== 'string' || !Object.hasOwn(REQUESTS, method)) {
+      return fail(
+        id,
+        new InputError('UNKNOWN_METHOD', `the daemon has no method ${printable(JSON.stringify(method) ?? '')}`),
+      );
+    }
+    const controller = WAITING.includes(method) ? new AbortController() : undefined;
+    if (controller) cancellable.set(id, controller);
+    try {
+      const reply = await service.call(method as Method, { ...(params as object), data } as never, controller?.signal);
+      const { data: body, ...result } = reply as { data?: Buffer };
+      writeFrame(socket, { id, result }, body);
+    } catch (error) {
+      fail(id, error);
+    } finally {
+      if (cancellable.get(id) === controller) cancellable.delete(id);
+    }
+  };
+  // Answers that only wait for the disk still go out, so a client knows what was stored.
+  const hangUp = async (): Promise<void> => {
+    await service.close();
+    await Promise.all(inProgress);
+    await new Promise(setImmediate);
+    socket.destroy();
+  };
+
+  const unsubscribe = onAbort(stop, () => void hangUp());
+  try {
+    for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
+      for (const frame of parser.push(chunk)) {
+        if ('cancel' in frame.header) {
+          cancellable.get(frame.header.cancel)?.abort(new BpbleError('CANCELLED', 'the request was cancelled'));
+          continue;
+        }
+        while ((inProgress.size >= MAX_IN_PROGRESS || socket.writableLength > MAX_UNREAD) && !socket.destroyed)
+          await room.wait();
+        const running: Promise<void> = answer(frame).finally(() => {
+          inProgress.delete(running);
+          room.notify();
+        });
+        inProgress.add(running);
+      }
+    }
+  } catch (error) {
+    fail(null, error);
+  }
+  unsubscribe();
+  await hangUp();
+}

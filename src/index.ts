@@ -1,0 +1,7 @@
+export { BpbleError, BundleError, ContactError, InputError, LinkError, StoreError } from './base/errors.js';
+export type { Logger } from './base/log.js';
+export { connect } from './daemon/remote.js';
+export type { Abortable, Content, NodeClient, Sent } from './node/client.js';
+export type { Delivery } from './node/delivery.js';
+export { type BleControl, type EmbeddedNode, openNode } from './node/embedded.js';
+export type * from './node/types.js';

@@ -1,0 +1,173 @@
+import { asBuffer, ByteQueue } from '../base/bytes.js';
+import { ignore } from '../base/wait.js';
+import { type Delivery, deliveries } from './delivery.js';
+import type { Service } from './service.js';
+import type {
+  BundleOptions,
+  ContactOptions,
+  ContactStatus,
+  ImportResult,
+  Neighbour,
+  NodeStatus,
+  StoredBundle,
+} from './types.js';
+
+const UPLOAD_CHUNK = 256 * 1024;
+const DEFAULT_SCAN_MS = 3000;
+
+/** Text is sent as UTF-8. A stream is never held whole in memory. */
+export type Content = string | Uint8Array | AsyncIterable<Uint8Array | string>;
+
+export interface Abortable {
+  signal?: AbortSignal | undefined;
+}
+
+export interface Sent {
+  id: string;
+  length: number;
+  /** Why the bundle, though stored, will not leave on the present contacts. */
+  warning: string | undefined;
+  /** For a bundle sent with `track`: resolves on its delivery report, rejects if it is deleted. */
+  delivered(options?: Abortable): Promise<void>;
+}
+
+function toBuffer(chunk: string | Uint8Array): Buffer {
+  return typeof chunk === 'string' ? Buffer.from(chunk) : asBuffer(chunk);
+}
+
+/** A node as an application sees it, whether embedded or running as a daemon. */
+export class NodeClient {
+  readonly #service: Service;
+
+  /** Use `openNode` or `connect`. */
+  constructor(service: Service) {
+    this.#service = service;
+  }
+
+  /** Resolves once the bundle would survive a power cut. */
+  async send(
+    destination: string,
+    content: Content,
+    { signal, ...options }: BundleOptions & Abortable = {},
+  ): Promise<Sent> {
+    const service = this.#service;
+    const sent = await this.#upload('payload', content, signal, (last) =>
+      service.call('send', { ...options, destination, ...last }),
+    );
+    return {
+      ...sent,
+      async delivered({ signal } = {}) {
+        await service.call('outcome', { id: sent.id }, signal);
+      },
+    };
+  }
+
+  /** The bundles for an endpoint of this node: by priority, then oldest first. Confirm each. */
+  receive(endpoint: string, { signal }: Abortable = {}): AsyncGenerator<Delivery> {
+    return deliveries(this.#service, endpoint, signal);
+  }
+
+  status(): Promise<NodeStatus> {
+    return this.#service.call('status', {});
+  }
+
+  /** Sets a contact up. */
+  addContact(contact: ContactOptions): Promise<ContactStatus> {
+    return this.#service.call('addContact', contact);
+  }
+
+  startContact(id: string): Promise<ContactStatus> {
+    return this.#service.call('startContact', { id });
+  }
+
+  /** It stays stopped, whatever its link does, until `startContact`. */
+  stopContact(id: string): Promise<ContactStatus> {
+    return this.#service.call('stopContact', { id });
+  }
+
+  /** Ends a contact's link and tears the contact down. Its bundles stay in the store. */
+  async removeContact(id: string): Promise<void> {
+    await this.#service.call('removeContact', { id });
+  }
+
+  async *bundles(): AsyncGenerator<StoredBundle> {
+    for (let after: number | undefined = 0; after !== undefined; ) {
+      const { bundles }: { bundles: StoredBundle[] } = await this.#service.call('bundles', { after });
+      yield* bundles;
+      after = bundles.at(-1)?.number;
+    }
+  }
+
+  async removeBundle(number: number): Promise<void> {
+    await this.#service.call('remove', { number });
+  }
+
+  /** Takes in one encoded bundle, as if it had been received. */
+  importBundle(encoded: Exclude<Content, string>, { signal }: Abortable = {}): Promise<ImportResult> {
+    return this.#upload('bundle', encoded, signal, (last) => this.#service.call('import', last));
+  }
+
+  /** An encoded copy of a held bundle, in pieces. */
+  async *exportBundle(number: number): AsyncGenerator<Buffer> {
+    const { download } = await this.#service.call('export', { number });
+    try {
+      for (;;) {
+        const { data, done } = await this.#service.call('pull', { download });
+        if (done) return;
+        yield data;
+      }
+    } finally {
+      await this.#service.call('release', { handle: download }).catch(ignore);
+    }
+  }
+
+  /** The advertisers heard in `duration` ms, the strongest first. */
+  async scan({
+    duration = DEFAULT_SCAN_MS,
+    signal,
+  }: { duration?: number | undefined } & Abortable = {}): Promise<Neighbour[]> {
+    return (await this.#service.call('scan', { duration }, signal)).neighbours;
+  }
+
+  /** Sends a bundle to a node's echo service, and gives the round trip in ms. */
+  async ping(
+    node: string,
+    options: { timeout?: number | undefined; size?: number | undefined } & Abortable = {},
+  ): Promise<number> {
+    return (await import('./ping.js')).ping(this, node, options);
+  }
+
+  /** Stops an embedded node, or leaves a daemon. */
+  close(): Promise<void> {
+    return this.#service.close();
+  }
+
+  /** Small content goes in the closing call alone, made at once, so that sends keep their order. */
+  async #upload<T>(
+    kind: 'payload' | 'bundle',
+    content: Content,
+    signal: AbortSignal | undefined,
+    finish: (last: { upload?: number | undefined; data: Buffer }) => Promise<T>,
+  ): Promise<T> {
+    signal?.throwIfAborted();
+    const whole = typeof content === 'string' || content instanceof Uint8Array ? toBuffer(content) : undefined;
+    if (whole && whole.length <= UPLOAD_CHUNK) return finish({ data: whole });
+    const pending = new ByteQueue();
+    let upload: number | undefined;
+    try {
+      for await (const chunk of whole ? [whole] : (content as AsyncIterable<Uint8Array | string>)) {
+        // A source may reuse its buffer for the next piece.
+        pending.push(whole ?? Buffer.from(chunk));
+        signal?.throwIfAborted();
+        while (pending.length > UPLOAD_CHUNK) {
+          ({ upload } = await this.#service.call('upload', { upload, kind, data: pending.take(UPLOAD_CHUNK) }));
+        }
+      }
+      signal?.throwIfAborted();
+      return await finish({ upload, data: pending.take() });
+    } catch (error) {
+      if (upload) await this.#service.call('release', { handle: upload }).catch(ignore);
+      throw error;
+    }
+  }
+}

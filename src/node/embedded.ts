@@ -1,0 +1,40 @@
+import { NodeClient } from './client.js';
+import { Runtime } from './runtime.js';
+import { LocalService } from './service.js';
+import type { NodeOptions } from './types.js';
+
+/** The BLE convergence layer of an embedded node. */
+export interface BleControl {
+  /** A client dials the contact's address; a server advertises and accepts. False if already started. */
+  start(contactId: string, role: 'client' | 'server'): boolean;
+  /** Ends the workers and links of one contact, or of all, within the stop timeout. */
+  stop(contactId?: string): Promise<void>;
+  /** Lets links start and stop their contacts. */
+  manageState(on: boolean): void;
+}
+
+/** A node that runs in this process. */
+export class EmbeddedNode extends NodeClient {
+  readonly #runtime: Runtime;
+  #closing: Promise<void> | undefined;
+
+  /** Use `openNode`. */
+  constructor(runtime: Runtime) {
+    super(new LocalService(runtime));
+    this.#runtime = runtime;
+  }
+
+  get ble(): BleControl {
+    return this.#runtime.cla;
+  }
+
+  override close(): Promise<void> {
+    this.#closing ??= super.close().then(() => this.#runtime.close());
+    return this.#closing;
+  }
+}
+
+/** Starts a node in this process. */
+export async function openNode(options: NodeOptions): Promise<EmbeddedNode> {
+  return new EmbeddedNode(await Runtime.open(options));
+}

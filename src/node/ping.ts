@@ -1,0 +1,40 @@
+import { randomBytes, randomInt } from 'node:crypto';
+import { systemClock } from '../base/clock.js';
+import { BpbleError } from '../base/errors.js';
+import { Scope } from '../base/scope.js';
+import { formatDuration } from '../base/units.js';
+import { echoOn, parseEid, serviceOn } from '../bundle/eid.js';
+import type { NodeClient } from './client.js';
+
+const DEFAULT_TIMEOUT_MS = 10_000;
+const DEFAULT_SIZE = 16;
+
+export async function ping(
+  client: NodeClient,
+  node: string,
+  options: NonNullable<Parameters<NodeClient['ping']>[1]>,
+): Promise<number> {
+  const { timeout = DEFAULT_TIMEOUT_MS, size = DEFAULT_SIZE, signal } = options;
+  const destination = echoOn(parseEid(node));
+  // Each ping has an endpoint of its own, so a late reply is not taken for another's, and just expires.
+  const service = randomInt(2 ** 31, 2 ** 32);
+  const source = serviceOn((await client.status()).id, service, `ping-${service}`);
+  const payload = randomBytes(size);
+  const scope = new Scope(signal);
+  const silence = new BpbleError('TIMEOUT', `no reply from ${destination} in ${formatDuration(timeout)}`);
+  const cancel = systemClock.after(timeout, () => scope.abort(silence));
+  try {
+    const start = performance.now();
+    await client.send(destination, payload, { source, lifetime: timeout });
+    for await (const reply of client.receive(source, { signal: scope.signal })) {
+      const roundTrip = performance.now() - start;
+      const intact = payload.equals(await reply.bytes());
+      await reply.confirm();
+      if (intact) return roundTrip;
+    }
+    throw silence;
+  } finally {
+    cancel();
+    await scope.close();
+  }
+}

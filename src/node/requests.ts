@@ -1,0 +1,90 @@
+import * as z from 'zod/mini';
+import en from 'zod/v4/locales/en.js';
+import { InputError } from '../base/errors.js';
+import { PRIORITIES } from '../bundle/blocks.js';
+import { STATUSES } from '../bundle/report.js';
+
+/* What callers may ask of a node, whether it is embedded or behind its control socket. */
+
+const whole = (min: number, max: number = Number.MAX_SAFE_INTEGER) => z.int().check(z.gte(min), z.lte(max));
+const maybe = z.optional;
+const text = z.string();
+const texts = z.array(text).check(z.maxLength(256));
+const flag = maybe(z.boolean());
+const data = maybe(z.instanceof(Buffer));
+const handle = whole(1);
+
+export const NODE_OPTIONS = z.strictObject({
+  id: text,
+  dir: maybe(text),
+  adapter: maybe(text),
+  mode: maybe(z.enum(['raw', 'riot'])),
+  psm: maybe(whole(1, 0xffff)),
+  mtu: maybe(whole(23, 0xffff)),
+  stopTimeout: maybe(whole(0)),
+  pace: maybe(whole(0)),
+  riotService: maybe(whole(1)),
+  manageState: flag,
+  address: maybe(text),
+  capture: maybe(text),
+  clock: maybe(z.enum(['auto', 'trusted', 'none'])),
+  strict: flag,
+  reports: flag,
+  quota: maybe(whole(1)),
+  maxBundle: maybe(whole(1)),
+  log: maybe(z.unknown()),
+});
+
+export const REQUESTS = {
+  status: z.object({}),
+  /** Adds to an upload, or starts one. `send` or `import` ends it. */
+  upload: z.object({ upload: maybe(handle), kind: z.enum(['payload', 'bundle']), data }),
+  send: z.object({
+    upload: maybe(handle),
+    data,
+    destination: text,
+    source: maybe(text),
+    lifetime: maybe(whole(1)),
+    priority: maybe(z.enum(PRIORITIES)),
+    hopLimit: maybe(whole(1, 255)),
+    reports: maybe(z.array(z.enum(STATUSES))),
+    reportTo: maybe(text),
+    track: flag,
+  }),
+  outcome: z.object({ id: text }),
+  import: z.object({ upload: maybe(handle), data }),
+  export: z.object({ number: handle }),
+  pull: z.object({ download: handle }),
+  register: z.object({ endpoint: text }),
+  take: z.object({ registration: handle, most: whole(1, 256) }),
+  read: z.object({ registration: handle, number: handle, offset: whole(0) }),
+  confirm: z.object({ registration: handle, number: handle }),
+  /** Gives up an upload, a download or a registration. */
+  release: z.object({ handle }),
+  bundles: z.object({ after: whole(0) }),
+  remove: z.object({ number: handle }),
+  addContact: z.object({
+    id: text,
+    role: maybe(z.enum(['client', 'server'])),
+    address: maybe(z.union([text, texts])),
+    reaches: maybe(texts),
+    windows: maybe(texts),
+  }),
+  startContact: z.object({ id: text }),
+  stopContact: z.object({ id: text }),
+  removeContact: z.object({ id: text }),
+  scan: z.object({ duration: whole(1, 3_600_000) }),
+} as const;
+
+export type Method = keyof typeof REQUESTS;
+export type Params<M extends Method> = z.infer<(typeof REQUESTS)[M]>;
+
+export function validated<T>(schema: z.ZodMiniType<T>, value: unknown): T {
+  const result = schema.safeParse(value, { reportInput: true, error: en().localeError });
+  if (result.success) return result.data;
+  const problems = result.error.issues.map(({ path, message, input }) => {
+    const given = ['string', 'number'].includes(typeof input) ? ` ${JSON.stringify(input).slice(0, 80)}` : '';
+    return path.length > 0 ? `${path.join('.')}${given}: ${message}` : message;
+  });
+  throw new InputError('BAD_VALUE', problems.join('; '));
+}

@@ -1,0 +1,134 @@
+import type { Logger } from '../base/log.js';
+
+/* The data of the public API. Durations are in milliseconds and sizes in bytes. */
+
+export type Priority = 'bulk' | 'normal' | 'expedited';
+
+export interface NodeOptions {
+  /** The node ID, such as `ipn:1.0` or `dtn://name/`. */
+  id: string;
+  /** The node's folder. Default: `$BPBLE_DIR`, or `bpble` under the XDG state folder. */
+  dir?: string | undefined;
+  /** `hci0` (the default), `serial:PATH[,BAUD]`, `unix:PATH` or `none`. */
+  adapter?: string | undefined;
+  /** The wire mode of its contacts. `riot` is `raw` fitted to a stock RIOT node. */
+  mode?: 'raw' | 'riot' | undefined;
+  psm?: number | undefined;
+  mtu?: number | undefined;
+  stopTimeout?: number | undefined;
+  /** The pause after each bundle sent. */
+  pace?: number | undefined;
+  riotService?: number | undefined;
+  /** Start and stop contacts as their links come and go. Off by default. */
+  manageState?: boolean | undefined;
+  /** Use this static random address, in place of the adapter's public one. */
+  address?: string | undefined;
+  /** Where to write a btsnoop capture. */
+  capture?: string | undefined;
+  clock?: 'auto' | 'trusted' | 'none' | undefined;
+  /** Refuse bundles that would otherwise be accepted with a warning. */
+  strict?: boolean | undefined;
+  /** Send all the status reports that other nodes' bundles ask for. */
+  reports?: boolean | undefined;
+  quota?: number | undefined;
+  maxBundle?: number | undefined;
+  log?: Logger | undefined;
+}
+
+export interface ContactOptions {
+  id: string;
+  /** Start its link at once: a client dials, a server listens. */
+  role?: 'client' | 'server' | undefined;
+  /** The peer to dial; for a server, the only peer or peers to accept. */
+  address?: string | string[] | undefined;
+  /** EID patterns. Default: every node. */
+  reaches?: string[] | undefined;
+  /** When it may be used. Default: always. */
+  windows?: string[] | undefined;
+}
+
+export interface LinkStatus {
+  peer: string;
+  bundlesIn: number;
+  bundlesOut: number;
+  bytesIn: number;
+  bytesOut: number;
+  mtu?: number;
+  rssi?: number;
+  phy?: string;
+  interval?: number;
+  dataLength?: number;
+}
+
+export interface ContactStatus {
+  id: string;
+  state: 'set-up' | 'started' | 'stopped';
+  role: 'client' | 'server' | undefined;
+  addresses: string[];
+  reaches: string[];
+  windows: string[];
+  links: LinkStatus[];
+}
+
+export interface NodeStatus {
+  id: string;
+  /** Present while the adapter is up. */
+  address: string | undefined;
+  addressType: 'public' | 'random' | undefined;
+  /** How many bundles are held. */
+  stored: number;
+  storedBytes: number;
+  quota: number;
+  clockTrusted: boolean;
+  contacts: ContactStatus[];
+  /** Since the node started. */
+  counters: Record<string, number>;
+}
+
+export interface BundleSummary {
+  /** Its number in this node's store. */
+  number: number;
+  /** Source, creation time and sequence number. */
+  id: string;
+  source: string;
+  destination: string;
+  priority: Priority;
+  /** Of the payload. */
+  length: number;
+}
+
+export interface StoredBundle extends BundleSummary {
+  expiresIn: number;
+  /** Why it is still here. */
+  waiting: string;
+}
+
+export interface BundleOptions {
+  /** The endpoint of this node that it is from. Default: the node ID. */
+  source?: string | undefined;
+  /** Default: one day. */
+  lifetime?: number | undefined;
+  priority?: Priority | undefined;
+  /** Default: 32. */
+  hopLimit?: number | undefined;
+  /** Status reports to ask for. */
+  reports?: ('received' | 'forwarded' | 'delivered' | 'deleted')[] | undefined;
+  /** Where they go. Default: this node. */
+  reportTo?: string | undefined;
+  /** Ask for a delivery report, so that `delivered()` can wait for it. */
+  track?: boolean | undefined;
+}
+
+export interface ImportResult {
+  id: string;
+  duplicate: boolean;
+  warnings: string[];
+}
+
+export interface Neighbour {
+  address: string;
+  addressType: 'public' | 'random';
+  rssi: number;
+  name: string | undefined;
+  connectable: boolean;
+}
