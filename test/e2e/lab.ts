@@ -1,0 +1,45 @@
+import { execFileSync } from 'node:child_process';
+import { expect, onTestFinished } from 'vitest';
+import { Lab } from '../../tools/harness.js';
+
+export function newLab() {
+  const lab = new Lab();
+  onTestFinished(() => lab.close());
+  return lab;
+}
+
+/** Runs a command that must succeed, and parses its JSON. */
+export async function json(lab, node, ...args) {
+  const { code, stdout, stderr } = await lab.run(node, [...args, '--json']);
+  expect(code, stderr).toBe(0);
+  return JSON.parse(stdout);
+}
+
+/** Nodes `a` (ipn:1, dialling) and `b` (ipn:2, listening) on the simulator. */
+export async function pair(lab, { model = 'instant', a = [], b = [], sim: simFlags = [] } = {}) {
+  const { sim, adapters } = await lab.sim(['--model', model, ...simFlags]);
+  const daemons = await Promise.all([
+    lab.daemon('a', [
+      '--id',
+      'ipn:1.0',
+      '--adapter',
+      adapters[0].adapter,
+      '--raw',
+      '--connect',
+      adapters[1].address,
+      ...a,
+    ]),
+    lab.daemon('b', ['--id', 'ipn:2.0', '--adapter', adapters[1].adapter, '--raw', '--listen', ...b]),
+  ]);
+  return { sim, adapters, daemons };
+}
+
+export const lone = (lab, ...flags) => lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none', ...flags]);
+
+export const hasTshark = (() => {
+  try {
+    return Boolean(execFileSync('tshark', ['--version'], { stdio: 'pipe' }));
+  } catch {
+    return false;
+  }
+})();

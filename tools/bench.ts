@@ -1,0 +1,75 @@
+import { randomBytes } from 'node:crypto';
+import { connect, type NodeClient } from 'bpble';
+import { Lab, until } from './harness.js';
+
+/* How the daemon fares as its store grows. `npm run bench` prints each figure beside its limit. */
+
+const SAMPLE = 5000;
+const ROUNDS = 5;
+const BATCH = 250;
+const PAYLOAD = randomBytes(100);
+
+async function sendMany(node: NodeClient, destination: string, count: number): Promise<void> {
+  for (let sent = 0; sent < count; sent += BATCH) {
+    await Promise.all(Array.from({ length: BATCH }, () => node.send(destination, PAYLOAD)));
+  }
+}
+
+async function receiveMany(node: NodeClient, endpoint: string, count: number): Promise<void> {
+  const confirmations: Promise<void>[] = [];
+  for await (const delivery of node.receive(endpoint)) {
+    if (confirmations.push(delivery.confirm()) === count) break;
+  }
+  await Promise.all(confirmations);
+}
+
+/** With `held` bundles waiting for an absent node, times bundles that cross a link to another. */
+async function measure(held: number): Promise<{ start: number; memory: number; cost: number }> {
+  const lab = new Lab();
+  try {
+    const { adapters } = await lab.sim(['--model', 'instant']);
+    const [near, far] = adapters as [(typeof adapters)[0], (typeof adapters)[0]];
+    const filling = await lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none']);
+    await sendMany(await connect(lab.path('a')), 'ipn:9.1', held);
+    const fillingMemory = filling.peakMemory();
+    await filling.kill('SIGKILL');
+    await lab.daemon('b', ['--id', 'ipn:2.0', '--adapter', far.adapter, '--raw', '--listen']);
+
+    const began = performance.now();
+    const link = ['--adapter', near.adapter, '--raw', '--connect', far.address, '--reaches', 'ipn:2.*'];
+    const daemon = await lab.daemon('a', ['--id', 'ipn:1.0', ...link]);
+    const a = await connect(lab.path('a'));
+    const { stored } = await a.status();
+    const start = performance.now() - began;
+    if (stored !== held) throw new Error(`${stored} of ${held} bundles were there after the restart`);
+
+    const b = await connect(lab.path('b'));
+    await until(async () => (await a.status()).contacts[0]?.state === 'started');
+    const costs: number[] = [];
+    for (let round = 0; round < ROUNDS; round++) {
+      const from = performance.now();
+      await Promise.all([sendMany(a, 'ipn:2.1', SAMPLE), receiveMany(b, 'ipn:2.1', SAMPLE)]);
+      costs.push(((performance.now() - from) / SAMPLE) * 1000);
+    }
+    const cost = costs.sort((x, y) => x - y)[ROUNDS >> 1] as number;
+    return { start, memory: Math.max(fillingMemory, daemon.peakMemory()) / 1e6, cost };
+  } finally {
+    await lab.close();
+  }
+}
+
+const few = await measure(10_000);
+const many = await measure(100_000);
+const row = (figure: keyof typeof few, limit: number): Record<string, number | boolean> => ({
+  '10,000 held': Math.round(few[figure]),
+  '100,000 held': Math.round(many[figure]),
+  limit: Math.round(limit),
+  met: many[figure] < limit,
+});
+const rows = {
+  'start after SIGKILL (ms)': row('start', 2000),
+  'peak resident (MB)': row('memory', 150),
+  'cost per bundle (us)': row('cost', few.cost * 1.5),
+};
+console.table(rows);
+if (Object.values(rows).some(({ met }) => !met)) process.exitCode = 1;
