@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { InputError } from '../base/errors.js';
 import { type Logger, printable } from '../base/log.js';
 import { ignore } from '../base/wait.js';
@@ -45,6 +46,9 @@ export async function run(flags: RunFlags): Promise<void> {
     window,
     ...options
   } = flags;
+  // Left alone, V8 lets garbage grow to several times the live heap, which a Pi cannot spare.
+  setFlagsFromString('--heap-growing-percent=30');
+  setFlagsFromString('--semi-space-growth-factor=1');
   const signal = interruption();
   if (allow && !listen) throw new InputError('BAD_VALUE', '--allow goes with --listen');
   const shared = { reaches, windows: window };
