@@ -47,7 +47,7 @@ export type GattRead = (service: string, characteristic: string) => Promise<Buff
 export interface ConnectOptions extends Omit<ChannelOptions, 'psm'> {
   /** The PSM, or a way to learn it once the link is up. */
   psm: number | ((read: GattRead) => Promise<number>);
-  /** The bounds of the connection interval in ms. Left out, the back end tunes it to the traffic. */
+  /** The bounds of the connection interval in ms. Default 22.5. */
   interval?: readonly [number, number] | undefined;
   /** How long to wait for an absent peer, in ms. */
   timeout?: number | undefined;
@@ -58,7 +58,7 @@ export interface ListenOptions extends ChannelOptions {
   admits?(peer: Address): boolean;
 }
 
-/** UUIDs are 32 lower-case hex digits, without dashes. */
+/** UUIDs are lower-case hex without dashes: 32 digits, or up to 4 for a 16-bit one in a sighting. */
 export interface Advertisement {
   name: string;
   service?: {

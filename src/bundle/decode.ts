@@ -136,11 +136,11 @@ function readHead(reader: Reader): { head: Head; payloadOpening: Buffer } {
       const head = { primary, blocks, payload: { flags, crcType, length } };
       return { head, payloadOpening: reader.data.subarray(start, reader.offset) };
     }
-    checkExtension({ type, number }, blocks);
     const data = reader.bytes(length);
     reader.offset = start;
     const { value, encoded } = readItem(reader);
     checkWholeBlock(`block ${number}`, value as Value[], 5, crcType, encoded);
+    if (peek(reader) !== BREAK) checkExtension({ type, number }, blocks);
     blocks.push({ type, number, flags, crcType, data, encoded });
   }
 }

@@ -177,9 +177,14 @@ export class Database extends EventEmitter<DatabaseEvents> {
       }
       this.#open = undefined;
       this.#syncing = group;
-      await promisify(fdatasync)(this.#wal).then(group.resolve, (error) => group.reject(explain(error, this.path)));
+      try {
+        await promisify(fdatasync)(this.#wal);
+        this.emit('durable');
+        group.resolve();
+      } catch (error) {
+        group.reject(explain(error, this.path));
+      }
       this.#syncing = undefined;
-      this.emit('durable');
     }
     this.#committer = undefined;
   }
