@@ -1,9 +1,9 @@
-import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { until } from '../../tools/harness.js';
-import { hasTshark, json, newLab, pair } from './lab.js';
+import { counter, hasTshark } from '../tshark.js';
+import { json, newLab, pair } from './lab.js';
 
 const lines = (name) => Array.from({ length: 200 }, (_, n) => `${name} ${n} ${'x'.repeat((n * 37) % 880)}\n`).join('');
 const state = async (lab, node) => (await json(lab, node, 'status')).contacts[0].state;
@@ -32,12 +32,9 @@ test('200 bundles go each way intact and in order, and tshark reads the capture'
   for (const daemon of daemons) expect((await daemon.kill('SIGTERM')).code).toBe(0);
 
   skip(!hasTshark, 'tshark is not installed');
-  const matching = (filter) =>
-    execFileSync('tshark', ['-r', capture, '-Y', filter], { encoding: 'utf8', stdio: 'pipe' })
-      .split('\n')
-      .filter(Boolean);
-  expect(matching('_ws.malformed || _ws.expert.severity == error')).toEqual([]);
-  expect(matching('btl2cap.le_sdu_length')).toHaveLength(400);
+  const count = counter(capture);
+  expect(count('_ws.malformed || _ws.expert.severity == error')).toBe(0);
+  expect(count('btl2cap.le_sdu_length')).toBe(400);
 });
 
 test('a file larger than the MTU crosses a lossy link in fragments, and --wait sees its delivery', async () => {

@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import { expect, onTestFinished } from 'vitest';
 import { Lab } from '../../tools/harness.js';
 
@@ -35,11 +34,3 @@ export async function pair(lab, { model = 'instant', a = [], b = [], sim: simFla
 }
 
 export const lone = (lab, ...flags) => lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none', ...flags]);
-
-export const hasTshark = (() => {
-  try {
-    return Boolean(execFileSync('tshark', ['--version'], { stdio: 'pipe' }));
-  } catch {
-    return false;
-  }
-})();

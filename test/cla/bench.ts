@@ -1,0 +1,42 @@
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { openNode } from '../../src/index.js';
+import { Simulator } from '../../src/sim/server.js';
+import { scratch } from '../agent/rig.js';
+import { Inbox } from '../sim/world.js';
+
+/** Embedded nodes on a simulator. Node n is ipn:(n+1) on adapter n. */
+export async function bench(options = {}) {
+  const dir = scratch();
+  const simulator = await Simulator.start(dir, { model: 'instant', ...options });
+  const closables = [];
+  onTestFinished(async () => {
+    await Promise.all(closables.map((each) => each.close()));
+    await simulator.close();
+  });
+  const own = (closable) => closables.push(closable) && closable;
+  const node = async (n, settings = {}) => {
+    const logged = new Inbox();
+    const log = { debug() {}, info: logged.push, warn: logged.push };
+    const { adapter, address } = simulator.adapters[n];
+    const opened = await openNode({
+      id: `ipn:${n + 1}.0`,
+      dir: join(dir, `${n}`),
+      adapter,
+      manageState: true,
+      log,
+      ...settings,
+    });
+    return own(Object.assign(opened, { address, logs: (pattern) => logged.next((line) => pattern.test(line)) }));
+  };
+  return { simulator, node, own };
+}
+
+export async function texts(node, endpoint, count) {
+  const received = [];
+  for await (const delivery of node.receive(endpoint)) {
+    received.push(String(await delivery.bytes()));
+    await delivery.confirm();
+    if (received.length === count) return received;
+  }
+}
