@@ -1,9 +1,10 @@
 import { InputError, messageOf } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { sleep } from '../base/wait.js';
+import { sleep, Wakeup } from '../base/wait.js';
+import { PRIORITIES } from '../bundle/blocks.js';
 import type { Head } from '../bundle/bundle.js';
-import { type Eid, echoOn } from '../bundle/eid.js';
+import { type Eid, echoOn, nodeOf } from '../bundle/eid.js';
 import type { BundleStatus } from '../bundle/report.js';
 import type { ClaAgent, Peer, Port } from '../cla/port.js';
 import type { Held, Store } from '../store/store.js';
@@ -13,7 +14,8 @@ import { type Core, Counters } from './core.js';
 import { expireSome } from './deletion.js';
 import { Registration } from './delivery.js';
 import { demandLocal } from './dispatch.js';
-import { LinkPort, type Switchboard } from './forwarding.js';
+import type { Switchboard } from './forwarding.js';
+import { LinkPort } from './link-port.js';
 import { Origin } from './origin.js';
 import { ADMIN_QUEUE, FORWARD_QUEUE, Queues } from './queues.js';
 import { Reassembly } from './reassembly.js';
@@ -27,12 +29,17 @@ const UPKEEP_MS = 1000;
 /** A power cut forgets this much, at most, of the time that idle bundles were held. */
 const CLOCK_MARK_MS = 60_000;
 
+const MAX_PEERS_REMEMBERED = 1024;
+const QUEUE_FRONT = 512;
+
 export interface AgentOptions {
   nodeId: Eid;
   clock: ClockMode;
   strict: boolean;
   /** Send every status report that another node's bundle asks for. */
   reports: boolean;
+  /** Take bundles for nodes that are out of reach. */
+  carry?: boolean | undefined;
   log: Logger;
   time?: TimeSource;
 }
@@ -45,7 +52,11 @@ export class Agent implements Core, ClaAgent, Switchboard {
   readonly queues: Queues;
   readonly seen: Seen;
   readonly counters = new Counters();
-  readonly router = new Router<LinkPort>();
+  readonly router = new Router<LinkPort>(() => this.clock.now());
+  readonly rerouted = new Wakeup();
+  readonly carries: boolean;
+  /** How many links to each peer have ended. */
+  readonly drops = new Map<string, number>();
   readonly contacts: ContactTable;
   readonly origin: Origin;
   readonly reports: Reports;
@@ -57,7 +68,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   /** The agent closes the store when it is closed. */
   constructor(
     readonly store: Store,
-    { nodeId, clock, strict, reports, log, time = systemTime }: AgentOptions,
+    { nodeId, clock, strict, reports, carry = false, log, time = systemTime }: AgentOptions,
   ) {
     const { db } = store;
     const owner = db.meta<Eid>('node');
@@ -70,6 +81,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
     this.nodeId = nodeId;
     this.log = log;
     this.#strict = strict;
+    this.carries = carry;
     this.clock = new NodeClock(clock, time, db.meta<ClockMark>('clock'));
     this.queues = new Queues(store);
     this.seen = new Seen(db);
@@ -95,6 +107,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   async upkeep(): Promise<boolean> {
     const now = this.clock.now();
     this.contacts.reviewWindows();
+    if (this.router.stale) this.reroute();
     this.seen.prune(now);
     if (this.store.count > 0 && now - this.#markedAt >= CLOCK_MARK_MS) this.#markClock();
     if (expireSome(this)) return true;
@@ -120,6 +133,23 @@ export class Agent implements Core, ClaAgent, Switchboard {
   reroute(): void {
     this.router.forget();
     this.queues.rewind(FORWARD_QUEUE);
+    this.rerouted.notify();
+  }
+
+  dropped(peerName: string): void {
+    const count = this.drops.get(peerName) ?? 0;
+    this.drops.delete(peerName);
+    if (this.drops.size >= MAX_PEERS_REMEMBERED) this.drops.delete(this.drops.keys().next().value as string);
+    this.drops.set(peerName, count + 1);
+  }
+
+  meet(node: Eid): { contactId: string; part(): void } {
+    return this.contacts.meet(node);
+  }
+
+  waitingFor(): Eid[] {
+    const front = PRIORITIES.flatMap((_, priority) => this.store.page(FORWARD_QUEUE, priority, 0, QUEUE_FRONT));
+    return [...new Set(front.map(({ destination }) => nodeOf(destination)))];
   }
 
   addressesOf(contactId: string): readonly string[] {

@@ -24,10 +24,13 @@ export interface Contact {
 }
 
 const MAX_CONTACTS = 256;
+const MAX_ID_LENGTH = 64;
 
 /** The contacts and their life cycle: set up, start, stop, tear down. */
 export class ContactTable {
   readonly #contacts = new Map<string, Contact>();
+  /** For each discovered contact, its number of links. */
+  readonly #visits = new Map<string, number>();
 
   constructor(
     private readonly wallClock: () => number,
@@ -46,7 +49,7 @@ export class ContactTable {
   }
 
   setUp({ id, addresses, reaches, windows }: ContactPlan): void {
-    if (!/^[!-~]{1,64}$/.test(id)) {
+    if (!/^[!-~]+$/.test(id) || id.length > MAX_ID_LENGTH) {
       throw new InputError(
         'BAD_CONTACT_ID',
         `"${printable(id)}" is not a contact ID; use 1 to 64 visible ASCII characters`,
@@ -70,6 +73,7 @@ export class ContactTable {
 
   tearDown(id: string): void {
     this.#contacts.delete(this.#expect(id, 'tear down', false).id);
+    this.#visits.delete(id);
   }
 
   setLinked(id: string, linked: boolean): void {
@@ -77,6 +81,23 @@ export class ContactTable {
     if (contact && !contact.held && linked !== (contact.state === 'started')) {
       this.#enter(contact, linked ? 'started' : 'stopped');
     }
+  }
+
+  /** Sets up and starts the contact of a discovered node. It goes when the last of its links has parted. */
+  meet(node: string): { contactId: string; part(): void } {
+    const id = node.slice(0, MAX_ID_LENGTH);
+    const visits = this.#visits.get(id) ?? (this.#contacts.has(id) ? undefined : 0);
+    // A contact that the user set up under this name stays the user's.
+    if (visits === 0) this.setUp({ id, addresses: [], reaches: [], windows: [] });
+    if (visits !== undefined) this.#visits.set(id, visits + 1);
+    this.setLinked(id, true);
+    const part = (): void => {
+      const left = (this.#visits.get(id) ?? 0) - 1;
+      if (left > 0) this.#visits.set(id, left);
+      else if (left === 0 && this.#visits.delete(id)) this.#contacts.delete(id);
+      else this.setLinked(id, false);
+    };
+    return { contactId: id, part };
   }
 
   reviewWindows(): void {

@@ -17,11 +17,11 @@ export function noteDeletion(core: Core, head: Head, reason: number): string {
   return words;
 }
 
-/** Lets go of a bundle that was not delivered here. Should it come back, it is no duplicate. */
-export function letGo(core: Core, held: Held): void {
+/** Lets go of a bundle that was not delivered here. Should it come back it is no duplicate, unless its destination has it. */
+export function letGo(core: Core, held: Held, atDestination = false): void {
   core.queues.leased.delete(held.id);
   core.store.remove(held);
-  core.seen.forget(held.seen);
+  if (!atDestination) core.seen.forget(held.seen);
 }
 
 export function deleteHeld(core: Core, held: Held, reason: number): void {

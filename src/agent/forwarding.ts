@@ -1,71 +1,74 @@
-import { BundleError, StoreError } from '../base/errors.js';
+import { type Cancel, systemClock } from '../base/clock.js';
 import { printable } from '../base/log.js';
-import { sleep } from '../base/wait.js';
-import { getExtension, PREVIOUS_NODE } from '../bundle/blocks.js';
-import { bundleId, type Head } from '../bundle/bundle.js';
-import { type Eid, isNull, nodeOf } from '../bundle/eid.js';
-import { encodeBundle } from '../bundle/encode.js';
-import type { Outgoing, Peer, Port } from '../cla/port.js';
-import type { Held } from '../store/store.js';
-import type { Contact } from './contacts.js';
+import { Backoff, type Wakeup } from '../base/wait.js';
+import { getExtension, HOP_COUNT } from '../bundle/blocks.js';
+import { bundleId } from '../bundle/bundle.js';
+import { nodeOf } from '../bundle/eid.js';
+import { encodeBundle, encodedLength, streamBundle } from '../bundle/encode.js';
+import type { Outgoing } from '../cla/port.js';
+import type { Entry, Held } from '../store/store.js';
 import type { Core } from './core.js';
 import { letGo, loadLive } from './deletion.js';
-import { isLocal } from './dispatch.js';
+import type { LinkPort } from './link-port.js';
 import { pieceFor } from './outbound.js';
 import { Cursor, FORWARD_QUEUE } from './queues.js';
 import type { Reception } from './reception.js';
-import { isUsable, type Route, type Router } from './routing.js';
+import { isUsable, type Router } from './routing.js';
 
-const FULL_STORE_RETRY_MS = 250;
 const MAX_REFUSALS_REMEMBERED = 100_000;
+/** A bundle that has come this many hops is carried on, but no longer copied. */
+const COPY_HOPS = 4;
 
-/** What a port needs of the agent beyond its core. */
+/** What a link needs of the agent beyond its core. */
 export interface Switchboard {
   readonly router: Router<LinkPort>;
+  readonly rerouted: Wakeup;
+  readonly carries: boolean;
   reroute(): void;
+  dropped(peerName: string): void;
   reception(origin: string): Reception;
 }
 
-/** A bundle leased to a link. Pieces are handed over, and confirmed, in order. */
+/** A bundle leased to a link. Pieces are handed over, and answered, in order. */
 interface Job {
   held: Held;
+  /** The peer gets a copy to carry, and the bundle stays here. */
+  copy: boolean;
   /** How much of the payload the link has been given. */
   offered: number;
-  unconfirmed: number;
+  unanswered: number;
+  /** A piece was refused, so those after it are no progress. */
+  broken: boolean;
 }
 
-/** The agent's side of one link (RFC 9171, 5.4). */
-export class LinkPort implements Port, Route {
-  readonly refused = new Set<number>();
-  readonly totals = { bundlesIn: 0, bundlesOut: 0, bytesIn: 0, bytesOut: 0 };
-  peerNode: Eid | undefined;
+/** Feeds one link from the store (RFC 9171, 5.4). */
+export class Forwarder {
   readonly #cursor: Cursor;
   readonly #jobs = new Set<Job>();
   /** Jobs with pieces still to give. Each has overtaken the one before it. */
   #active: Job[] = [];
+  /** While the peer is short of room, only bundles smaller than the one it refused are offered. */
+  #ceiling = Number.POSITIVE_INFINITY;
+  #cancelCeiling: Cancel | undefined;
+  readonly #backoff = new Backoff(500, 30_000);
 
   constructor(
     private readonly core: Core,
     private readonly board: Switchboard,
-    readonly contact: Contact,
-    readonly peer: Peer,
+    private readonly port: LinkPort,
   ) {
-    this.#cursor = new Cursor(core.queues, FORWARD_QUEUE, (entry) => board.router.chooses(this, entry));
-    board.router.routes.add(this);
-    board.reroute();
-  }
-
-  get peerName(): string {
-    return this.peer.name;
+    const wants = (entry: Entry): boolean =>
+      entry.size < this.#ceiling && board.router.chooses(port, entry) !== undefined;
+    this.#cursor = new Cursor(core.queues, FORWARD_QUEUE, wants);
   }
 
   async next(signal: AbortSignal): Promise<Outgoing> {
     for (;;) {
       signal.throwIfAborted();
-      const usable = isUsable(this.contact);
+      const usable = isUsable(this.port.contact) && (this.port.gossip?.ready ?? true);
       if (!usable) for (const job of this.#active) this.#retire(job);
       const found = usable ? this.#cursor.poll((this.#active.at(-1)?.held.priority ?? -1) + 1) : undefined;
-      if (typeof found === 'object') this.#begin(found.id);
+      if (typeof found === 'object') this.#begin(found);
       const job = this.#active.at(-1);
       const outgoing = job && this.#nextPiece(job);
       if (outgoing) return outgoing;
@@ -74,81 +77,113 @@ export class LinkPort implements Port, Route {
     }
   }
 
-  async receive(bytes: Buffer, signal: AbortSignal): Promise<void> {
-    const { log, counters } = this.core;
-    for (let waited = false; ; waited = true) {
-      const reception = this.board.reception(this.peer.name);
-      try {
-        reception.write(bytes);
-        this.#arrived(reception.end().head, bytes.length);
-        return;
-      } catch (error) {
-        if (error instanceof BundleError) {
-          if (error.code !== 'BUNDLE_DELETED')
-            log.warn(`dropped ${bytes.length} bytes from ${this.peer.name}: ${error.message}`);
-          return;
-        }
-        if (!(error instanceof StoreError)) throw error;
-        if (!waited) {
-          counters.add('stalled: store full');
-          log.warn(`holding back ${this.peer.name}: ${error.message}`);
-        }
-      } finally {
-        reception.close();
-      }
-      await sleep(FULL_STORE_RETRY_MS, signal);
-    }
-  }
-
   close(): void {
-    if (!this.board.router.routes.delete(this)) return;
+    this.#cancelCeiling?.();
     this.#cursor.close();
     for (const { held } of this.#jobs) this.core.queues.release(held);
     this.#jobs.clear();
     this.#active = [];
-    this.board.reroute();
   }
 
-  #begin(id: number): void {
-    const held = loadLive(this.core, id);
+  #begin(entry: Entry): void {
+    const { core, port } = this;
+    const held = loadLive(core, entry.id);
     if (!held) return;
-    const job = { held, offered: held.ranges[0]?.[1] ?? 0, unconfirmed: 0 };
-    this.#jobs.add(job);
-    this.#active.push(job);
+    const copy = this.board.router.chooses(port, entry) === 'copy';
+    const copied = port.carries ? core.store.copied(held.id, port.peerName) : undefined;
+    const peerHas = copied === held.payload.length || (port.gossip?.peerHas(held) ?? false);
+    const spent =
+      (getExtension(held.head, HOP_COUNT)?.count ?? 0) >= COPY_HOPS ||
+      nodeOf(held.head.primary.source) === port.peerNode;
+    if (peerHas && this.#isDestination(held)) {
+      this.#handedOn(held);
+    } else if (peerHas || (copy && spent)) {
+      this.#skip(held);
+      core.queues.release(held);
+    } else {
+      const job = { held, copy, offered: (copy ? copied : held.ranges[0]?.[1]) ?? 0, unanswered: 0, broken: false };
+      this.#jobs.add(job);
+      this.#active.push(job);
+    }
   }
 
   #nextPiece(job: Job): Outgoing | undefined {
     const { core } = this;
     const { held, offered: start } = job;
     const live = held.expires >= core.clock.now() && core.store.has(held.id);
-    const piece = live ? pieceFor(core, held, start, this.peer) : undefined;
+    const piece = live ? pieceFor(core, held, start, this.port.peer) : undefined;
     if (typeof piece !== 'object') {
-      if (piece) this.#refuse(held, piece);
+      if (piece) this.#withhold(held, piece);
       this.#retire(job);
       return undefined;
     }
-    const bytes = encodeBundle(piece, held.payload, start);
+    const length = encodedLength(piece);
     const end = start + piece.payload.length;
     job.offered = end;
-    job.unconfirmed++;
+    job.unanswered++;
     if (end === held.payload.length) this.#retire(job);
-    return { bytes, sent: () => this.#confirmed(job, end, bytes.length) };
+    return {
+      length,
+      get bytes() {
+        return encodeBundle(piece, held.payload, start);
+      },
+      chunks: () => streamBundle(piece, held.payload, start),
+      sent: () => this.#confirmed(job, end, length),
+      refused: (why, lasting) => this.#refused(job, why, lasting),
+    };
   }
 
   #confirmed(job: Job, end: number, length: number): void {
-    const { core } = this;
-    const { held } = job;
+    const { core, port } = this;
+    const { held, copy, broken } = job;
     if (!this.#jobs.has(job)) return;
-    job.unconfirmed--;
-    this.totals.bundlesOut++;
-    this.totals.bytesOut += length;
-    if (end < held.payload.length) {
-      core.store.setRanges(held.id, [[0, end]]);
-      this.#releaseIfIdle(job);
+    job.unanswered--;
+    port.traffic.add('Out', length);
+    this.#backoff.reset();
+    const whole = end === held.payload.length && !broken;
+    if (whole && !copy) {
+      this.#jobs.delete(job);
+      this.#handedOn(held);
       return;
     }
-    this.#jobs.delete(job);
-    letGo(core, held);
+    if (whole) {
+      this.#skip(held);
+      core.counters.add('copied to carriers');
+    }
+    if (!broken && copy) core.store.setCopied(held.id, port.peerName, end);
+    else if (!broken) core.store.setRanges(held.id, [[0, end]]);
+    this.#releaseIfIdle(job);
+  }
+
+  #refused(job: Job, why: string, lasting: boolean): void {
+    if (!this.#jobs.has(job)) return;
+    job.unanswered--;
+    if (lasting && !job.broken) this.#withhold(job.held, why);
+    else if (!job.broken) this.#lowerCeiling(job.held.size, why);
+    job.broken = true;
+    this.#retire(job);
+  }
+
+  #lowerCeiling(size: number, why: string): void {
+    const { log, counters, queues } = this.core;
+    this.#ceiling = Math.min(this.#ceiling, size);
+    if (this.#cancelCeiling) return;
+    counters.add('deferred by peers');
+    log.info(`${this.port.peerName} will be offered a bundle again later: ${why}`);
+    this.#cancelCeiling = systemClock.after(this.#backoff.next(), () => {
+      this.#ceiling = Number.POSITIVE_INFINITY;
+      this.#cancelCeiling = undefined;
+      queues.rewind(FORWARD_QUEUE);
+    });
+  }
+
+  #isDestination(held: Held): boolean {
+    return this.port.isSession && nodeOf(held.destination) === this.port.peerNode;
+  }
+
+  #handedOn(held: Held): void {
+    const { core } = this;
+    letGo(core, held, this.#isDestination(held));
     core.counters.add('forwarded');
     core.report(held.head, 'forwarded');
   }
@@ -159,29 +194,23 @@ export class LinkPort implements Port, Route {
   }
 
   #releaseIfIdle(job: Job): void {
-    if (job.unconfirmed > 0 || this.#active.includes(job)) return;
+    if (job.unanswered > 0 || this.#active.includes(job)) return;
     this.#jobs.delete(job);
     this.core.queues.release(job.held);
   }
 
-  #refuse(held: Held, why: string): void {
-    const { store, log, counters } = this.core;
-    if (this.refused.size % MAX_REFUSALS_REMEMBERED === MAX_REFUSALS_REMEMBERED - 1) {
-      for (const id of this.refused) if (!store.has(id)) this.refused.delete(id);
-    }
-    this.refused.add(held.id);
+  #withhold(held: Held, why: string): void {
+    const { log, counters } = this.core;
+    this.#skip(held);
     counters.add('withheld');
-    log.warn(printable(`bundle ${bundleId(held.head.primary)} is not sent on contact ${this.contact.id}: ${why}`));
+    log.warn(printable(`bundle ${bundleId(held.head.primary)} is not sent on contact ${this.port.contact.id}: ${why}`));
   }
 
-  /** A raw link has no hello, but a bundle that comes straight from its source names the peer. */
-  #arrived(head: Head, length: number): void {
-    this.totals.bundlesIn++;
-    this.totals.bytesIn += length;
-    const { source } = head.primary;
-    if (this.peerNode || isNull(source) || isLocal(this.core, source)) return;
-    if (nodeOf(getExtension(head, PREVIOUS_NODE) ?? source) !== nodeOf(source)) return;
-    this.peerNode = nodeOf(source);
-    this.board.reroute();
+  #skip(held: Held): void {
+    const { refused } = this.port;
+    if (refused.size % MAX_REFUSALS_REMEMBERED === MAX_REFUSALS_REMEMBERED - 1) {
+      for (const id of refused) if (!this.core.store.has(id)) refused.delete(id);
+    }
+    refused.add(held.id);
   }
 }

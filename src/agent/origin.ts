@@ -8,7 +8,7 @@ import { encodedLength, makePrimary } from '../bundle/encode.js';
 import type { Spool } from '../store/body.js';
 import type { Core } from './core.js';
 import { demandLocal, dispatch } from './dispatch.js';
-import { LAST_REUSED_SEQUENCE } from './seen.js';
+import { LAST_REUSED_SEQUENCE, seenKey } from './seen.js';
 
 const DEFAULT_LIFETIME = 86_400_000;
 const DEFAULT_HOP_LIMIT = 32;
@@ -43,7 +43,7 @@ export class Origin {
     if (isNull(destination))
       throw new InputError('BAD_EID', `${destination} is the null endpoint, where nothing is delivered`);
     demandLocal(core, source);
-    const { payload } = spool.finish();
+    const { payload, digest } = spool.finish();
     const primary = makePrimary({
       flags: request.flags ?? 0,
       crcType: CrcType.Crc16,
@@ -60,7 +60,7 @@ export class Origin {
     head = withExtension(head, HOP_COUNT, { limit: request.hopLimit ?? DEFAULT_HOP_LIMIT, count: 0 });
     if (priority !== 'normal') head = withExtension(head, PRIORITY, priority);
     core.store.demandRoom(encodedLength(head));
-    dispatch(core, { head, payload, origin: null, born: core.clock.now() });
+    dispatch(core, { head, payload, origin: null, born: core.clock.now() }, { seen: seenKey(head, digest) });
     core.counters.add('created');
     return head;
   }

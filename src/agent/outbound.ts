@@ -19,6 +19,9 @@ import { isLocal } from './dispatch.js';
 
 /* What a held bundle looks like as it leaves (RFC 9171, 5.4 step 4). The primary block is untouched. */
 
+/** The most that an offset, a total length and a CRC add to a primary block. */
+const FRAGMENT_FIELDS = 24;
+
 /** The head with its age raised by the time held. */
 export function aged(core: Core, { head, arrived }: Held): Head {
   const needsAge = head.primary.creationTime === 0 && !findBlock(head, BlockType.Age);
@@ -45,13 +48,23 @@ function fitted(head: Head, start: number, peer: Peer): Head | string {
   const objection = peer.objection?.(head);
   if (objection) return objection;
   const length = encodedLength(head);
-  if (start === 0 && length <= peer.maxBundle) return head;
+  const divisible = !hasFlag(head.primary, BundleFlag.MustNotFragment) && !isNull(head.primary.source);
+  const suitable = peer.session?.fragmentSize() ?? peer.maxBundle;
+  // What is only a little too large goes in one piece, so that relays do not shave off slivers.
+  const limit = Math.min(
+    peer.maxBundle,
+    !divisible || length - start <= suitable * 1.5 ? length + FRAGMENT_FIELDS : suitable,
+  );
+  if (start === 0 && length <= limit) return head;
   const tooLarge = `it is ${length} bytes and the link carries ${peer.maxBundle}`;
   if (!peer.takesFragments)
     return start > 0
       ? 'part of it has left, and the peer takes no fragments'
       : `${tooLarge}, and the peer takes no fragments`;
-  if (hasFlag(head.primary, BundleFlag.MustNotFragment) || isNull(head.primary.source))
-    return `${tooLarge}, and it must not be fragmented`;
-  return fragmentAt(head, start, peer.maxBundle) ?? `${tooLarge}, too few for even a fragment`;
+  if (!divisible) return `${tooLarge}, and it must not be fragmented`;
+  return (
+    fragmentAt(head, start, limit) ??
+    fragmentAt(head, start, peer.maxBundle) ??
+    `${tooLarge}, too few for even a fragment`
+  );
 }

@@ -17,7 +17,7 @@ const MAX_RANGES = 4096;
 const HASHED_AT_ONCE = 256 * 1024;
 
 /** The key that all fragments of one bundle share. */
-function familyKey(whole: Head): Buffer {
+export function familyKey(whole: Head): Buffer {
   return seenKey(whole, `reassembly of ${whole.payload.length}`);
 }
 

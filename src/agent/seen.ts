@@ -46,6 +46,10 @@ export class Seen {
     this.db.run('DELETE FROM seen WHERE id <= last_insert_rowid() - ?', this.capacity);
   }
 
+  latest(count: number): Buffer[] {
+    return this.db.all<{ key: Buffer }>('SELECT key FROM seen ORDER BY id DESC LIMIT ?', count).map(({ key }) => key);
+  }
+
   forget(key: Buffer | null): void {
     if (key) this.db.run('DELETE FROM seen WHERE key = ?', key);
   }

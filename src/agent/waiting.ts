@@ -2,7 +2,7 @@ import type { Held } from '../store/store.js';
 import type { Agent } from './agent.js';
 import { pieceFor } from './outbound.js';
 import { FORWARD_QUEUE, REASSEMBLY_PREFIX } from './queues.js';
-import { breadthFor, isUsable } from './routing.js';
+import { isUsable, reaches } from './routing.js';
 
 /** Why a held bundle is still here, in words. */
 export function whyWaiting(agent: Agent, held: Held): string {
@@ -14,7 +14,7 @@ export function whyWaiting(agent: Agent, held: Held): string {
   if (held.queue !== FORWARD_QUEUE) return inHand ? 'being delivered' : 'waiting for an application';
   if (inHand) return 'being sent';
   const reasons = agent.contacts.list().flatMap((contact) => {
-    if (breadthFor(contact, held.destination) === undefined) return [];
+    if (!reaches(contact, held.destination) && !agent.router.leadsTo(contact, held.destination)) return [];
     if (!isUsable(contact))
       return `contact ${contact.id} is ${contact.state === 'started' ? 'outside its windows' : 'not started'}`;
     const ports = agent.portsOf(contact.id);

@@ -1,32 +1,30 @@
 import { InputError, messageOf } from '../base/errors.js';
 import { type Logger, silentLogger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { Backoff, sleep } from '../base/wait.js';
+import { Backoff, onAbort, sleep } from '../base/wait.js';
 import { type Address, formatAddress, parseAddress } from '../ble/address.js';
-import type { Channel, Radio } from '../ble/radio.js';
+import type { Advertisement, Channel, Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
-import type { ClaAgent } from './port.js';
-import { carryRaw } from './raw.js';
-import { RIOT, riotObjection } from './riot.js';
+import { Beacon, RAW_ADVERTISEMENT } from './beacon.js';
+import type { ClaAgent, Peer, Port } from './port.js';
+import { type RawSettings, rawWire } from './raw.js';
+import { RIOT } from './riot.js';
+import type { Wire } from './wire.js';
 
 export type Role = 'client' | 'server';
 
-export interface BleClaOptions {
-  /** Default 0xabc1, which RIOT calls the CID. */
-  psm?: number | undefined;
-  /** The largest bundle that we take. Default 1000. */
-  mtu?: number | undefined;
+export interface BleClaOptions extends RawSettings {
   /** The longest that `stop` takes, in ms. Default 10 s. */
   stopTimeout?: number | undefined;
-  /** Fit the link to a stock RIOT node. */
-  riot?: boolean | undefined;
-  riotService?: number | undefined;
-  /** The pause after each bundle, in ms. Default 100 with `riot`, else none. */
-  pace?: number | undefined;
+  /** Another wire mode than raw, and what its servers advertise. */
+  wire?: Wire;
+  advertisement?: Advertisement;
+  /** Needed when several CLAs share the radio. */
+  beacon?: Beacon;
   log?: Logger | undefined;
 }
 
-const DEFAULTS = { psm: 0xabc1, mtu: 1000, stopTimeout: 10_000 } as const;
+export const DEFAULT_STOP_TIMEOUT = 10_000;
 /** A link that lasted this long was a success, and the next dial follows at once. */
 const STABLE_MS = 1000;
 /** Closed channels whose last bundles still wait for room in the store count too. */
@@ -39,12 +37,14 @@ interface Started {
   links: number;
 }
 
-/** The BLE convergence-layer adapter, in raw mode. */
+/** The BLE convergence-layer adapter: the links of contacts, in one wire mode. */
 export class BleCla {
   readonly #started = new Map<string, Started>();
   readonly #stopping = new Set<Promise<void>>();
   readonly #log: Logger;
-  readonly #channelOptions: { psm: number; mtu: number };
+  readonly #wire: Wire;
+  readonly #beacon: Beacon;
+  #others: ((channel: Channel) => void) | undefined;
   #listening: AbortController | undefined;
   #managesState = false;
   #served = 0;
@@ -55,7 +55,9 @@ export class BleCla {
     private readonly options: BleClaOptions = {},
   ) {
     this.#log = options.log ?? silentLogger;
-    this.#channelOptions = { psm: options.psm ?? DEFAULTS.psm, mtu: options.mtu ?? DEFAULTS.mtu };
+    const stopTimeout = options.stopTimeout ?? DEFAULT_STOP_TIMEOUT;
+    this.#wire = options.wire ?? rawWire({ ...options, stopTimeout, log: this.#log });
+    this.#beacon = options.beacon ?? new Beacon(radio);
   }
 
   /** Lets the CLA start a contact when its channel opens, and stop it when that closes. */
@@ -66,7 +68,7 @@ export class BleCla {
 
   /** Why no peer of this CLA may be sent a bundle, if so. */
   objection(head: Head): string | undefined {
-    return this.options.riot ? riotObjection(head, this.options.riotService ?? RIOT.service) : undefined;
+    return this.#wire.objection?.(head);
   }
 
   roleOf(contactId: string): Role | undefined {
@@ -92,7 +94,7 @@ export class BleCla {
     this.#started.set(contactId, started);
     try {
       if (role === 'client' && peer) started.scope.spawn((signal) => this.#dial(contactId, started, peer, signal));
-      else this.#listen();
+      else this.#reviewListener();
     } catch (error) {
       this.#started.delete(contactId);
       throw error;
@@ -108,28 +110,42 @@ export class BleCla {
       const stopping: Promise<void> = scope.close().finally(() => this.#stopping.delete(stopping));
       this.#stopping.add(stopping);
     }
-    if (this.#listening && ![...this.#started.values()].some(({ role }) => role === 'server')) {
-      this.#listening.abort();
-      this.#listening = undefined;
-      this.radio.advertise(undefined);
-    }
+    this.#reviewListener();
     await Promise.all(this.#stopping);
   }
 
-  #listen(): void {
-    if (this.#listening) return;
-    const listening = new AbortController();
-    const admits = (peer: Address): boolean =>
-      this.#served < MAX_CHANNELS_SERVED && this.#serverFor(peer) !== undefined;
-    const onChannel = (channel: Channel): void => {
-      const [id, started] = this.#serverFor(channel.peer) as [string, Started];
+  /** Passes on the channels that no contact takes, until the signal aborts. */
+  acceptOthers(onChannel: (channel: Channel) => void, signal: AbortSignal): void {
+    this.#others = onChannel;
+    this.#reviewListener();
+    onAbort(signal, () => {
+      this.#others = undefined;
+      this.#reviewListener();
+    });
+  }
+
+  #reviewListener(): void {
+    const wanted = this.#others !== undefined || [...this.#started.values()].some(({ role }) => role === 'server');
+    if (wanted === (this.#listening !== undefined)) return;
+    const listening = wanted ? new AbortController() : undefined;
+    if (listening) {
+      const { psm, mtu } = this.#wire;
+      const admits = (peer: Address): boolean =>
+        this.#served < MAX_CHANNELS_SERVED && Boolean(this.#serverFor(peer) ?? this.#others);
+      this.radio.listen({ psm, mtu, admits }, (channel) => this.#accepted(channel), listening.signal);
+    }
+    this.#listening?.abort();
+    this.#listening = listening;
+    this.#beacon.set(this, wanted ? (this.options.advertisement ?? RAW_ADVERTISEMENT) : undefined);
+  }
+
+  #accepted(channel: Channel): void {
+    const [id, started] = this.#serverFor(channel.peer) ?? [];
+    if (id === undefined || !started) this.#others?.(channel);
+    else
       started.scope.spawn((signal) =>
         this.#serve(id, started, channel, signal).catch((error) => this.#log.warn(messageOf(error))),
       );
-    };
-    this.radio.listen({ ...this.#channelOptions, admits }, onChannel, listening.signal);
-    this.radio.advertise({ name: 'bpble' });
-    this.#listening = listening;
   }
 
   /** A contact that lists the peer comes before one that takes anyone. */
@@ -143,14 +159,14 @@ export class BleCla {
 
   async #dial(id: string, started: Started, peer: Address, signal: AbortSignal): Promise<void> {
     const backoff = new Backoff(100, 8000);
+    const { psm, mtu } = this.#wire;
     const interval = this.options.riot ? RIOT.interval : undefined;
     for (let reported = ''; ; await sleep(backoff.next(), signal)) {
       try {
-        const channel = await this.radio.connect(peer, { ...this.#channelOptions, interval, signal });
-        const opened = performance.now();
+        if (this.#wire.serves?.(peer.mac)) continue;
+        const channel = await this.radio.connect(peer, { psm, mtu, interval, signal });
         reported = '';
-        await this.#serve(id, started, channel, signal);
-        if (performance.now() - opened >= STABLE_MS) backoff.reset();
+        if (await this.#serve(id, started, channel, signal)) backoff.reset();
       } catch (error) {
         signal.throwIfAborted();
         // The same failure again is no news.
@@ -161,33 +177,29 @@ export class BleCla {
     }
   }
 
-  async #serve(id: string, started: Started, channel: Channel, signal: AbortSignal): Promise<void> {
-    const { riot = false, stopTimeout = DEFAULTS.stopTimeout } = this.options;
-    const name = formatAddress(channel.peer);
-    const port = this.agent.attach(id, {
-      name,
-      maxBundle: channel.peerMtu,
-      takesFragments: !riot,
-      objection: (head) => this.objection(head),
-      details: () => ({ mtu: channel.peerMtu, ...channel.quality() }),
-    });
+  /** True if the link did some good: it carried a bundle, or it lasted. */
+  async #serve(id: string, started: Started, channel: Channel, signal: AbortSignal): Promise<boolean> {
+    const address = formatAddress(channel.peer);
+    const opened = performance.now();
+    let port: Port | undefined;
     const count = (change: number): void => {
       started.links += change;
       if (this.#managesState) this.agent.setLinked(id, started.links > 0);
     };
-    this.#log.info(`contact ${id}: link to ${name} is up`);
-    count(1);
-    this.#served++;
-    const options = {
-      pace: this.options.pace ?? (riot ? RIOT.pace : 0),
-      stopTimeout,
-      onDown: (cause: unknown) => {
-        this.#log.info(`contact ${id}: link to ${name} is down (${messageOf(cause)})`);
-        count(-1);
-      },
-      onAbandoned: () =>
-        this.#log.warn(`contact ${id}: bundles from ${name} were dropped, as the store could not take them`),
+    const up = (peer: Peer): Port => {
+      port = this.agent.attach(id, peer);
+      this.#log.info(`contact ${id}: link to ${peer.name} is up`);
+      count(1);
+      return port;
     };
-    await carryRaw(channel, port, options, signal).finally(() => this.#served--);
+    const down = (cause: unknown): void => {
+      this.#log.info(`contact ${id}: link to ${address} is down (${messageOf(cause)})`);
+      if (port) count(-1);
+    };
+    this.#served++;
+    await this.#wire
+      .carry(channel, { dialled: started.role === 'client', up, down }, signal)
+      .finally(() => this.#served--);
+    return port !== undefined && (port.lastTraffic !== undefined || performance.now() - opened >= STABLE_MS);
   }
 }

@@ -1,4 +1,5 @@
 import type { Head } from '../bundle/bundle.js';
+import type { Eid } from '../bundle/eid.js';
 
 /* Where a convergence-layer adapter meets the bundle agent. */
 
@@ -11,14 +12,35 @@ export interface Peer {
   takesFragments: boolean;
   /** Why this peer must not be sent a bundle, if so. */
   objection?: ((head: Head) => string | undefined) | undefined;
+  /** Set for a session, in which the peer has named itself and acknowledges each bundle. */
+  session?: {
+    node: Eid;
+    /** Undefined for a peer that exchanges no news. */
+    news: { carries: boolean } | undefined;
+    /** The size of fragment that suits the link now. */
+    fragmentSize(): number;
+  };
   /** What `status` shows of the link. */
   details(): Record<string, string | number | undefined>;
 }
 
 export interface Outgoing {
-  bytes: Buffer;
+  readonly length: number;
+  /** The encoded bundle, whole or in pieces. */
+  readonly bytes: Buffer;
+  chunks(): Iterable<Buffer>;
   /** The peer has it. A bundle for which this is never called is queued again when the port closes. */
   sent(): void;
+  /** The peer did not take it: for now, or, if `lasting`, for as long as this link lasts. */
+  refused(why: string, lasting: boolean): void;
+}
+
+/** A bundle that arrives in pieces. BundleError means "never", and StoreError "not now". Always `close` it. */
+export interface Incoming {
+  write(chunk: Buffer): void;
+  /** Throws if the bundle is not taken. The promise resolves once it is durable. */
+  end(): Promise<void>;
+  close(): void;
 }
 
 /** One link's access to the agent. */
@@ -27,6 +49,12 @@ export interface Port {
   next(signal: AbortSignal): Promise<Outgoing>;
   /** Hands over a received bundle. Waits while the store is full; bad input is logged and dropped. */
   receive(bytes: Buffer, signal: AbortSignal): Promise<void>;
+  incoming(): Incoming;
+  /** Waits for the next thing to tell a session peer: the routes or bundles that we have. */
+  nextNews(signal: AbortSignal): Promise<Buffer>;
+  hearNews(news: Buffer): void;
+  /** When a bundle last crossed, by `performance.now`. */
+  readonly lastTraffic: number | undefined;
   /** Ends the sending side. What had already arrived can still be handed over. */
   close(): void;
 }

@@ -1,11 +1,48 @@
 import { systemClock } from '../base/clock.js';
+import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { abortable, deferred, onAbort, sleep, Wakeup } from '../base/wait.js';
+import { formatAddress } from '../ble/address.js';
 import type { Channel } from '../ble/radio.js';
-import type { Port } from './port.js';
+import type { Head } from '../bundle/bundle.js';
+import type { Peer, Port } from './port.js';
+import { RIOT, riotObjection } from './riot.js';
+import type { Wire } from './wire.js';
 
 /** Enough to keep a controller's buffers full, and little for an expedited bundle to wait behind. */
 const MAX_BYTES_IN_FLIGHT = 8192;
+
+const RAW_PSM = 0xabc1;
+
+export interface RawSettings {
+  /** Default 0xabc1, which RIOT calls the CID. */
+  psm?: number | undefined;
+  /** The largest bundle that we take. Default 1000. */
+  mtu?: number | undefined;
+  /** Fit the link to a stock RIOT node. */
+  riot?: boolean | undefined;
+  riotService?: number | undefined;
+  /** The pause after each bundle, in ms. Default 100 with `riot`, else none. */
+  pace?: number | undefined;
+}
+
+export function rawWire(settings: RawSettings & { stopTimeout: number; log: Logger }): Wire {
+  const { psm = RAW_PSM, mtu = RIOT.mtu, riot = false, riotService = RIOT.service, stopTimeout, log } = settings;
+  const { pace = riot ? RIOT.pace : 0 } = settings;
+  const objection = (head: Head): string | undefined => (riot ? riotObjection(head, riotService) : undefined);
+  return {
+    psm,
+    mtu,
+    objection,
+    carry(channel, { up, down }, stop) {
+      const name = formatAddress(channel.peer);
+      const details = (): ReturnType<Peer['details']> => ({ mtu: channel.peerMtu, ...channel.quality() });
+      const port = up({ name, maxBundle: channel.peerMtu, takesFragments: !riot, objection, details });
+      const onAbandoned = (): void => log.warn(`bundles from ${name} were dropped, as the store could not take them`);
+      return carryRaw(channel, port, { pace, stopTimeout, onDown: down, onAbandoned }, stop);
+    },
+  };
+}
 
 export interface RawOptions {
   /** The pause after each bundle, in ms. With 0, bundles are pipelined. */

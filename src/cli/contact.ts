@@ -1,19 +1,29 @@
 import { InputError } from '../base/errors.js';
-import type { ContactStatus, LinkStatus } from '../node/types.js';
+import { formatSize } from '../base/units.js';
+import type { ContactStatus, LinkStatus, WireMode } from '../node/types.js';
 import { type Common, show, table, withDaemon } from './terminal.js';
 
 export interface ContactFlags {
+  raw?: boolean | undefined;
+  riot?: boolean | undefined;
   listen?: boolean;
   allow?: string[];
   reaches?: string[];
   window?: string[];
 }
 
-function describeLink({ peer, rssi, phy, interval, bundlesIn, bundlesOut }: LinkStatus): string {
+export function modeOf({ raw, riot }: ContactFlags): WireMode | undefined {
+  if (riot) return 'riot';
+  return raw ? 'raw' : undefined;
+}
+
+function describeLink({ peer, rssi, phy, interval, rate, drops, bundlesIn, bundlesOut }: LinkStatus): string {
   const facts = [
     rssi !== undefined && `${rssi} dBm`,
     phy,
     interval && `${interval} ms`,
+    `${formatSize(rate)}/s`,
+    `${drops} drops`,
     `${bundlesIn} in`,
     `${bundlesOut} out`,
   ];
@@ -26,7 +36,8 @@ export function contactTable(contacts: ContactStatus[]): string[] {
     id,
     state,
     role,
-    reaches.join(' ') + (windows.length > 0 ? ` during ${windows.join(' ')}` : ''),
+    ([...reaches, ...links.flatMap(({ learned }) => learned)].join(' ') || '-') +
+      (windows.length > 0 ? ` during ${windows.join(' ')}` : ''),
     links.map(describeLink).join('; ') || 'none',
   ]);
   return table([['CONTACT', 'STATE', 'ROLE', 'REACHES', 'LINKS'], ...rows]);
@@ -39,7 +50,14 @@ function showChange(flags: Common, contact: ContactStatus): Promise<void> {
 export async function add(flags: Common & ContactFlags & { connect?: string }, id: string): Promise<void> {
   const { connect, listen, allow, reaches, window: windows } = flags;
   if (connect === undefined && !listen) throw new InputError('BAD_VALUE', 'a contact needs --connect ADDR or --listen');
-  const contact = { id, role: listen ? 'server' : 'client', address: connect ?? allow, reaches, windows } as const;
+  const contact = {
+    id,
+    mode: modeOf(flags),
+    role: listen ? 'server' : 'client',
+    address: connect ?? allow,
+    reaches,
+    windows,
+  } as const;
   await showChange(flags, await withDaemon(flags, (node) => node.addContact(contact)));
 }
 

@@ -31,7 +31,10 @@ async function play(
     for (const { node } of [field, base]) {
       while (((await node.status()).contacts[0]?.state === 'started') !== wanted) await sleep(POLL_MS, signal);
     }
-    await say(wanted ? 'up' : 'down', wanted ? 'the link is up' : 'the link has timed out');
+    await say(
+      wanted ? 'up' : 'down',
+      wanted ? 'they have found each other, and a session is up' : 'the link has timed out',
+    );
   };
   const send = async (from: Actor, to: Actor, text: string): Promise<void> => {
     await from.node.send(to.endpoint, text);
@@ -52,7 +55,7 @@ async function play(
   await receive(base, 1);
   await send(base, field, 'hello back');
   await receive(field, 1);
-  while ((await base.node.status()).stored > 0) await sleep(POLL_MS, signal);
+  for (const { node } of [field, base]) while ((await node.status()).stored > 0) await sleep(POLL_MS, signal);
 
   simulator.cut(0, 1);
   await say('cut', 'field moves out of range');
@@ -79,16 +82,14 @@ export async function demo(flags: Common): Promise<void> {
         id: `ipn:${index + 1}.0`,
         dir: join(dir, name),
         adapter,
-        mode: 'raw',
-        manageState: true,
+        discover: true,
+        open: true,
       });
       nodes.push(node);
       return { name, endpoint: `ipn:${index + 1}.1`, node };
     };
     try {
       const [field, base] = [await cast('field', 0), await cast('base', 1)];
-      await base.node.addContact({ id: 'field', role: 'server' });
-      await field.node.addContact({ id: 'base', role: 'client', address: simulator.adapters[1]?.address });
       await play(flags, simulator, field, base, signal);
     } finally {
       await Promise.all(nodes.map((node) => node.close()));

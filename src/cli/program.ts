@@ -48,26 +48,34 @@ function define(
 
 function withContactOptions(command: Command): Command {
   return command
+    .option('--raw', 'raw mode: one SDU is one bundle, with no session')
+    .option('--riot', 'raw mode, fitted to a stock RIOT node')
     .option('--listen', 'advertise, and accept peers')
     .option('--allow <address>', 'with --listen, accept only this peer (repeatable)', repeated)
-    .option('--reaches <pattern>', 'the EIDs reached, like ipn:2.* (repeatable; default: all)', repeated)
+    .option(
+      '--reaches <pattern>',
+      'the EIDs reached, like ipn:2.* (repeatable; default: all in raw mode, else what the peer announces)',
+      repeated,
+    )
     .option('--window <times>', 'send only then, like 22:00-06:00 in UTC (repeatable)', repeated);
 }
 
 function defineRun(program: Command): void {
-  const example = 'run --id ipn:1.0 --adapter hci0 --raw --listen';
+  const example = 'run --id ipn:1.0 --adapter hci0 --discover --open';
   const run = define(program, 'run', 'run a node', example, async () => (await import('./run.js')).run)
     .requiredOption('--id <eid>', 'the node ID, like ipn:1.0')
     .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
     .addOption(choice('--backend <name>', 'the Bluetooth back end', ['hci']))
     .option('--connect <address>', 'dial ADDR[/public|/random] (repeatable)', repeated);
   withContactOptions(run)
-    .option('--raw', 'raw mode: one SDU is one bundle')
-    .option('--riot', 'raw mode, fitted to a stock RIOT node')
+    .option('--discover', 'find nodes in range, and link to them')
+    .option('--open', 'admit any node in range to a session')
+    .option('--carry', 'carry bundles for nodes that are out of reach now')
+    .option('--max-links <n>', 'the most links at once (default: 7)', count)
     .option('--riot-service <n>', "the RIOT application's service number (default: 123)", integer)
-    .option('--psm <n>', 'the L2CAP PSM (default: 0xabc1)', integer)
+    .option('--psm <n>', 'the L2CAP PSM (default: 0x00c1, or 0xabc1 in raw mode)', integer)
     .addOption(new Option('--cid <n>', "RIOT's name for --psm").argParser(integer).conflicts('psm'))
-    .option('--mtu <n>', 'the largest SDU to take (default: 1000)', integer)
+    .option('--mtu <n>', 'the largest SDU to take (default: 4096, or 1000 in raw mode)', integer)
     .option('--pace <duration>', 'pause after each bundle (default: 100ms with --riot, else none)', duration)
     .option('--address <address>', 'use this static random address')
     .option('--stop-timeout <duration>', 'the longest that stopping a link takes (default: 10s)', duration)

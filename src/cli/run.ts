@@ -5,14 +5,12 @@ import { ignore } from '../base/wait.js';
 import { parseAddress } from '../ble/address.js';
 import { runDaemon } from '../daemon/daemon.js';
 import type { ContactOptions, NodeOptions } from '../node/types.js';
-import type { ContactFlags } from './contact.js';
+import { type ContactFlags, modeOf } from './contact.js';
 import { type Common, interruption } from './terminal.js';
 
 interface RunFlags extends Common, ContactFlags, Omit<NodeOptions, 'dir' | 'mode' | 'log'> {
   connect?: string[];
   backend?: 'hci';
-  raw?: boolean;
-  riot?: boolean;
   cid?: number;
   verbose?: boolean;
 }
@@ -59,7 +57,7 @@ export async function run(flags: RunFlags): Promise<void> {
     ...shared,
   }));
   if (listen) contacts.unshift({ id: 'listen', role: 'server', address: allow, ...shared });
-  const mode = riot ? 'riot' : raw ? 'raw' : undefined;
+  const mode = modeOf({ raw, riot });
   await runDaemon(
     { ...options, psm: options.psm ?? cid, mode, log: await makeLogger(json, verbose) },
     contacts,

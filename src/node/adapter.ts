@@ -41,8 +41,8 @@ async function randomMacOf(db: Database, given: string | undefined): Promise<str
 }
 
 export async function openRadio(transport: OpenTransport, db: Database, options: NodeOptions): Promise<Radio> {
-  const { address, mode, capture, log } = options;
+  const { address, mode, capture, maxLinks, log } = options;
   // A stock RIOT client dials with its own address type, which is random.
   const preferRandom = address !== undefined || mode === 'riot';
-  return HciRadio.open(transport, { randomMac: await randomMacOf(db, address), preferRandom, capture, log });
+  return HciRadio.open(transport, { randomMac: await randomMacOf(db, address), preferRandom, capture, maxLinks, log });
 }

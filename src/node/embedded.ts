@@ -25,7 +25,7 @@ export class EmbeddedNode extends NodeClient {
   }
 
   get ble(): BleControl {
-    return this.#runtime.cla;
+    return this.#runtime.links;
   }
 
   override close(): Promise<void> {

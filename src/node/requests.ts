@@ -12,13 +12,18 @@ const text = z.string();
 const texts = z.array(text).check(z.maxLength(256));
 const flag = maybe(z.boolean());
 const data = maybe(z.instanceof(Buffer));
+const mode = maybe(z.enum(['session', 'raw', 'riot']));
 const handle = whole(1);
 
 export const NODE_OPTIONS = z.strictObject({
   id: text,
   dir: maybe(text),
   adapter: maybe(text),
-  mode: maybe(z.enum(['raw', 'riot'])),
+  mode,
+  open: flag,
+  discover: flag,
+  carry: flag,
+  maxLinks: maybe(whole(1, 64)),
   psm: maybe(whole(1, 0xffff)),
   mtu: maybe(whole(23, 0xffff)),
   stopTimeout: maybe(whole(0)),
@@ -66,6 +71,7 @@ export const REQUESTS = {
   addContact: z.object({
     id: text,
     role: maybe(z.enum(['client', 'server'])),
+    mode,
     address: maybe(z.union([text, texts])),
     reaches: maybe(texts),
     windows: maybe(texts),

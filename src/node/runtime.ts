@@ -1,37 +1,36 @@
 import { Agent } from '../agent/agent.js';
 import { isLocal } from '../agent/dispatch.js';
-import { breadthFor } from '../agent/routing.js';
+import { reaches } from '../agent/routing.js';
 import { InputError } from '../base/errors.js';
 import { silentLogger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { sleep } from '../base/wait.js';
+import { ignore, sleep, within } from '../base/wait.js';
 import { formatAddress, parseAddress } from '../ble/address.js';
 import type { Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
 import { isNull, nodeOf, parseEid } from '../bundle/eid.js';
-import { BleCla } from '../cla/ble.js';
 import { Store } from '../store/store.js';
 import { openRadio, parseAdapter } from './adapter.js';
 import { nodeFolder } from './folder.js';
+import { Links } from './links.js';
 import { NODE_OPTIONS, validated } from './requests.js';
 import type { ContactOptions, ContactStatus, Neighbour, NodeOptions, NodeStatus } from './types.js';
 
 const DEFAULT_QUOTA = 2 ** 30;
 const DEFAULT_MAX_BUNDLE = 256 * 2 ** 20;
+const FAREWELL_MS = 500;
 const MAX_NEIGHBOURS = 1024;
 
 /** A running node: its store, agent, radio and CLA, put together. */
 export class Runtime {
-  readonly #cla: BleCla | undefined;
+  readonly #links: Links | undefined;
 
   private constructor(
     readonly agent: Agent,
     private readonly radio: Radio | undefined,
-    options: NodeOptions,
+    private readonly options: NodeOptions,
   ) {
-    this.#cla =
-      radio && options.mode ? new BleCla(agent, radio, { ...options, riot: options.mode === 'riot' }) : undefined;
-    this.#cla?.manageState(options.manageState ?? false);
+    this.#links = radio && new Links(agent, radio, options);
   }
 
   static async open(options: NodeOptions): Promise<Runtime> {
@@ -42,10 +41,16 @@ export class Runtime {
     if (isNull(nodeId))
       throw new InputError('BAD_EID', `${options.id} is the null endpoint; choose a node ID such as ipn:1.0`);
     const transport = parseAdapter(options.adapter);
+    if (options.discover && (!transport || (options.mode ?? 'session') !== 'session')) {
+      throw new InputError(
+        'BAD_VALUE',
+        'discovery needs a radio and session mode; add raw peers with `contact add --raw`',
+      );
+    }
     const store = new Store(nodeFolder(options.dir), { quota, maxBundle });
     let agent: Agent | undefined;
     try {
-      agent = new Agent(store, { nodeId, clock, strict, reports, log });
+      agent = new Agent(store, { nodeId, clock, strict, reports, carry: options.carry, log });
       return new Runtime(agent, transport && (await openRadio(transport, store.db, options)), options);
     } catch (error) {
       await (agent ?? store.db).close();
@@ -53,10 +58,9 @@ export class Runtime {
     }
   }
 
-  get cla(): BleCla {
+  get links(): Links {
     this.#demandRadio();
-    if (this.#cla) return this.#cla;
-    throw new InputError('NO_MODE', 'a link needs a wire mode; run the node with --raw or --riot');
+    return this.#links as Links;
   }
 
   status(): NodeStatus {
@@ -79,11 +83,17 @@ export class Runtime {
     return {
       id,
       state,
-      role: this.#cla?.roleOf(id),
+      role: this.#links?.roleOf(id),
       addresses: [...addresses],
       reaches: reaches.map(({ text }) => text),
       windows: windows.map(({ text }) => text),
-      links: this.agent.portsOf(id).map(({ peer, totals }) => ({ peer: peer.name, ...totals, ...peer.details() })),
+      links: this.agent.portsOf(id).map(({ peer, traffic, learned }) => ({
+        peer: peer.name,
+        ...traffic.summary(),
+        drops: this.agent.drops.get(peer.name) ?? 0,
+        learned: learned.map(({ pattern }) => pattern.text),
+        ...peer.details(),
+      })),
     };
   }
 
@@ -91,19 +101,31 @@ export class Runtime {
   warningFor(head: Head): string | undefined {
     const { agent } = this;
     const { destination } = head.primary;
-    const objection = isLocal(agent, destination) ? undefined : this.#cla?.objection(head);
-    const reached =
-      objection && agent.contacts.list().some((contact) => breadthFor(contact, destination) !== undefined);
-    return reached ? `it is stored but will not be sent: ${objection}` : undefined;
+    const contacts = isLocal(agent, destination) ? [] : agent.contacts.list();
+    const able = contacts.filter(
+      (contact) => reaches(contact, destination) || agent.router.leadsTo(contact, destination),
+    );
+    const objections = able.map(({ id }) => this.#links?.objection(id, head));
+    return objections.length > 0 && objections.every(Boolean)
+      ? `it is stored but will not be sent: ${objections[0]}`
+      : undefined;
   }
 
-  addContact({ id, role, address = [], reaches = [], windows = [] }: ContactOptions): void {
+  addContact({
+    id,
+    role,
+    mode = this.options.mode ?? 'session',
+    address = [],
+    reaches = [],
+    windows = [],
+  }: ContactOptions): void {
     const addresses = [address].flat();
     for (const text of addresses) parseAddress(text);
     const { contacts } = this.agent;
-    contacts.setUp({ id, addresses, reaches: reaches.length > 0 ? reaches : ['*'], windows });
+    contacts.setUp({ id, addresses, reaches: reaches.length > 0 || mode === 'session' ? reaches : ['*'], windows });
     try {
-      if (role) this.cla.start(id, role);
+      this.#links?.assign(id, mode);
+      if (role) this.links.start(id, role);
     } catch (error) {
       contacts.tearDown(id);
       throw error;
@@ -113,8 +135,10 @@ export class Runtime {
   /** Ends the contact's link, stops it if it is started, and tears it down. */
   async removeContact(id: string): Promise<void> {
     const { contacts } = this.agent;
-    contacts.get(id);
-    await this.#cla?.stop(id);
+    const contact = contacts.get(id);
+    await this.#links?.remove(id);
+    // A discovered contact goes by itself with its link.
+    if (!contacts.list().includes(contact)) return;
     if (contacts.get(id).state === 'started') contacts.stop(id);
     contacts.tearDown(id);
   }
@@ -132,8 +156,10 @@ export class Runtime {
   }
 
   async close(): Promise<void> {
-    // Closing the radio ends links that the controller is too stuck to end itself.
-    await Promise.all([this.#cla?.stop(), this.radio?.close()]);
+    // Sessions get a moment to end politely. Closing the radio then ends links that are stuck.
+    const stopped = this.#links?.close() ?? Promise.resolve();
+    await within(stopped, FAREWELL_MS, () => new Error()).catch(ignore);
+    await Promise.all([stopped, this.radio?.close()]);
     await this.agent.close();
   }
 

@@ -4,6 +4,9 @@ import type { Logger } from '../base/log.js';
 
 export type Priority = 'bulk' | 'normal' | 'expedited';
 
+/** `riot` is `raw` fitted to a stock RIOT node. */
+export type WireMode = 'session' | 'raw' | 'riot';
+
 export interface NodeOptions {
   /** The node ID, such as `ipn:1.0` or `dtn://name/`. */
   id: string;
@@ -11,8 +14,16 @@ export interface NodeOptions {
   dir?: string | undefined;
   /** `hci0` (the default), `serial:PATH[,BAUD]`, `unix:PATH` or `none`. */
   adapter?: string | undefined;
-  /** The wire mode of its contacts. `riot` is `raw` fitted to a stock RIOT node. */
-  mode?: 'raw' | 'riot' | undefined;
+  /** The wire mode of its contacts. Default: `session`. */
+  mode?: WireMode | undefined;
+  /** Admit any node in range to a session. */
+  open?: boolean | undefined;
+  /** Advertise, scan, and add and remove session contacts by itself. */
+  discover?: boolean | undefined;
+  /** Take copies of bundles for nodes that are out of reach now. */
+  carry?: boolean | undefined;
+  /** The most links at once. Default: 7. */
+  maxLinks?: number | undefined;
   psm?: number | undefined;
   mtu?: number | undefined;
   stopTimeout?: number | undefined;
@@ -41,7 +52,9 @@ export interface ContactOptions {
   role?: 'client' | 'server' | undefined;
   /** The peer to dial; for a server, the only peer or peers to accept. */
   address?: string | string[] | undefined;
-  /** EID patterns. Default: every node. */
+  /** Default: the node's. Another mode than the node's uses its own default PSM and MTU. */
+  mode?: WireMode | undefined;
+  /** EID patterns. A raw contact reaches every node by default; a session adds these to what its peer announces. */
   reaches?: string[] | undefined;
   /** When it may be used. Default: always. */
   windows?: string[] | undefined;
@@ -53,6 +66,13 @@ export interface LinkStatus {
   bundlesOut: number;
   bytesIn: number;
   bytesOut: number;
+  /** Bytes a second, both ways together, over the last few seconds. */
+  rate: number;
+  /** How many earlier links to this peer have ended. */
+  drops: number;
+  /** The EID patterns that the peer has announced. */
+  learned: string[];
+  address?: string;
   mtu?: number;
   rssi?: number;
   phy?: string;

@@ -31,6 +31,9 @@ export const SCHEMA = `
   -- Bodies still being written, which are cleared after a crash.
   CREATE TABLE spools (body INTEGER PRIMARY KEY);
 
+  -- How much of a bundle's payload each carrier has been given.
+  CREATE TABLE copies (bundle INTEGER, peer TEXT, length INTEGER NOT NULL, PRIMARY KEY (bundle, peer)) WITHOUT ROWID;
+
   CREATE TABLE seen (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE, born INTEGER NOT NULL, expires INTEGER NOT NULL);
   CREATE INDEX seen_by_expiry ON seen (expires);
 `;

@@ -145,10 +145,20 @@ export class Store implements Space {
     this.db.run('UPDATE bundles SET ranges = ? WHERE id = ?', JSON.stringify(ranges), id);
   }
 
+  /** How much of a bundle's payload a carrier has been given, if any. */
+  copied(id: number, peer: string): number | undefined {
+    return this.db.get<{ length: number }>('SELECT length FROM copies WHERE bundle = ? AND peer = ?', id, peer)?.length;
+  }
+
+  setCopied(id: number, peer: string, length: number): void {
+    if (this.has(id)) this.db.run('INSERT OR REPLACE INTO copies VALUES (?, ?, ?)', id, peer, length);
+  }
+
   /** With `keepBody`, the payload stays for another row to take over in this same turn. */
   remove({ id, size, payload }: Held, keepBody = false): void {
     if (!this.has(id)) return;
     this.db.run('DELETE FROM bundles WHERE id = ?', id);
+    this.db.run('DELETE FROM copies WHERE bundle = ?', id);
     if (payload.body !== null && !keepBody) deleteBody(this.db, payload.body);
     this.count--;
     this.bytes -= size;

@@ -1,0 +1,67 @@
+import { sleep } from '../base/wait.js';
+import type { Eid } from '../bundle/eid.js';
+import { reassembled } from '../bundle/fragment.js';
+import type { Held } from '../store/store.js';
+import type { Core } from './core.js';
+import type { Switchboard } from './forwarding.js';
+import { decodeNews, encodeHoldings, encodeRoutes, MAX_HOLDINGS, type Reach, tokenOf } from './news.js';
+import { familyKey } from './reassembly.js';
+
+/** Changes that come close together leave as one update. */
+const GATHER_MS = 100;
+
+/** The news that goes both ways on one session. */
+export class Gossip {
+  learned: readonly Reach[] = [];
+  #holdings: Set<string> | undefined;
+  #owesHoldings: boolean;
+  #told: Buffer = encodeRoutes([]);
+  #spoken = false;
+
+  /** With a carrier at either end, each end first says which bundles it has. */
+  constructor(
+    private readonly core: Core,
+    private readonly board: Switchboard,
+    private readonly peer: Eid,
+    private readonly carrying: boolean,
+  ) {
+    this.#owesHoldings = carrying;
+  }
+
+  /** No bundle leaves until this is so. */
+  get ready(): boolean {
+    return !this.carrying || this.#holdings !== undefined;
+  }
+
+  /** Whether the peer said that it holds this bundle, or has delivered it. */
+  peerHas({ seen, head }: Held): boolean {
+    if (!this.#holdings || !seen) return false;
+    const keys = head.primary.fragment ? [seen, familyKey(reassembled(head))] : [seen];
+    return keys.some((key) => this.#holdings?.has(tokenOf(key)));
+  }
+
+  hear(bytes: Buffer): void {
+    const news = decodeNews(bytes);
+    if (!news) return;
+    if ('holdings' in news) this.#holdings = news.holdings;
+    else this.learned = news.routes.filter(({ path }) => !path.includes(this.core.nodeId));
+    this.board.reroute();
+  }
+
+  async next(signal: AbortSignal): Promise<Buffer> {
+    for (;;) {
+      if (this.#spoken && !this.#owesHoldings) await sleep(GATHER_MS, signal);
+      const routes = encodeRoutes(this.board.router.reachesFor(this.peer));
+      this.#spoken = true;
+      if (!routes.equals(this.#told)) {
+        this.#told = routes;
+        return routes;
+      }
+      if (this.#owesHoldings) {
+        this.#owesHoldings = false;
+        return encodeHoldings(this.core.seen.latest(MAX_HOLDINGS));
+      }
+      await this.board.rerouted.wait(signal);
+    }
+  }
+}

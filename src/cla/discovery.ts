@@ -1,0 +1,205 @@
+import { every, systemClock } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
+import type { Logger } from '../base/log.js';
+import { Scope } from '../base/scope.js';
+import { Backoff, onAbort } from '../base/wait.js';
+import type { Channel, Radio, Sighting } from '../ble/radio.js';
+import type { Eid } from '../bundle/eid.js';
+import { type Announcement, type Beacon, readAnnouncement, readPsm, sessionAdvertisement, shortId } from './beacon.js';
+import type { BleCla } from './ble.js';
+import type { ClaAgent, Peer, Port } from './port.js';
+import type { SessionWire } from './session-wire.js';
+import { TermReason } from './tcpcl/messages.js';
+import { SessionEnd } from './tcpcl/session.js';
+
+const REVIEW_MS = 500;
+const DIAL_TIMEOUT_MS = 1500;
+/** The node with the higher short ID waits this long for the other to dial, unless it has bundles for it. */
+const DEFER_MS = 400;
+/** A link may be given up once it has been quiet this long, or however busy after a whole turn. */
+const QUIET_MS = 750;
+const TURN_MS = 10_000;
+/** How long a neighbour whose turn has ended waits for the next, with bundles waiting and without. */
+const REST_MS = { waiting: 3000, idle: 60_000 } as const;
+const FORGET_MS = 5000;
+const MAX_NEIGHBOURS = 1024;
+
+/** What discovery needs of the agent. */
+export interface DiscoveryAgent extends ClaAgent {
+  /** Sets up a contact for a node that has appeared, and gives the way to tear it down. */
+  meet(node: Eid): { contactId: string; part(): void };
+  /** The nodes that the bundles at the front of the queue are for. */
+  waitingFor(): Eid[];
+}
+
+interface Neighbour {
+  backoff: Backoff;
+  notBefore: number;
+  /** When it last came into view. */
+  appeared: number;
+  lastSeen: number;
+  /** When its last turn was ended to make room. */
+  rested: number;
+}
+
+interface Visit {
+  node: Eid;
+  port: Port;
+  since: number;
+}
+
+/** Finds neighbours, dials them, and shares the controller's links among them. */
+export class Discovery {
+  readonly #scope = new Scope();
+  readonly #neighbours = new Map<string, Neighbour>();
+  readonly #visits = new Set<Visit>();
+  readonly #ownId: string;
+  #waitingFor = new Set<string>();
+  #advertised: boolean | undefined;
+  #dial: { mac: string; scope: Scope } | undefined;
+  #lastEviction = Number.NEGATIVE_INFINITY;
+  /** When a neighbour with a claim on a link was last seen without one. */
+  #lastClaim = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly agent: DiscoveryAgent,
+    private readonly radio: Radio,
+    private readonly wire: SessionWire,
+    private readonly beacon: Beacon,
+    cla: BleCla,
+    private readonly log: Logger,
+  ) {
+    const { signal } = this.#scope;
+    this.#ownId = shortId(wire.settings.nodeId);
+    cla.acceptOthers((channel) => this.#scope.spawn(() => this.#serve(channel, false)), signal);
+    radio.scan((sighting) => this.#sighted(sighting), signal);
+    onAbort(
+      signal,
+      every(systemClock, REVIEW_MS, () => this.#review()),
+    );
+    onAbort(signal, () => beacon.set(this, undefined));
+    this.#review();
+  }
+
+  stop(): Promise<void> {
+    return this.#scope.close();
+  }
+
+  #review(): void {
+    this.#waitingFor = new Set(this.agent.waitingFor().map(shortId));
+    const hasBundles = this.#waitingFor.size > 0;
+    if (hasBundles === this.#advertised) return;
+    this.#advertised = hasBundles;
+    this.beacon.set(this, sessionAdvertisement(this.wire.settings.nodeId, this.wire.psm, hasBundles));
+  }
+
+  #neighbour(mac: string, now: number): Neighbour {
+    const never = Number.NEGATIVE_INFINITY;
+    const known = this.#neighbours.get(mac) ?? {
+      backoff: new Backoff(500, 30_000),
+      notBefore: 0,
+      appeared: now,
+      lastSeen: now,
+      rested: never,
+    };
+    if (now - known.lastSeen > FORGET_MS) known.appeared = now;
+    known.lastSeen = now;
+    // The map is in order of last sighting, so its first entry is the one to forget.
+    this.#neighbours.delete(mac);
+    if (this.#neighbours.size >= MAX_NEIGHBOURS)
+      this.#neighbours.delete(this.#neighbours.keys().next().value as string);
+    this.#neighbours.set(mac, known);
+    return known;
+  }
+
+  #sighted(sighting: Sighting): void {
+    const announced = readAnnouncement(sighting);
+    const { mac } = sighting.address;
+    if (!announced || announced.shortId === this.#ownId || this.#scope.signal.aborted || this.wire.serves(mac)) return;
+    const now = systemClock.now();
+    const neighbour = this.#neighbour(mac, now);
+    const wanted = this.#waitingFor.has(announced.shortId ?? '');
+    const claims = wanted || announced.hasBundles;
+    const rest = claims || this.#waitingFor.size > 0 ? REST_MS.waiting : REST_MS.idle;
+    if (now < neighbour.notBefore || now - neighbour.rested < rest) return;
+    if (claims) this.#lastClaim = now;
+    if (this.radio.full) {
+      if (claims || now - neighbour.appeared >= REST_MS.idle) this.#makeRoom(now, claims);
+      return;
+    }
+    const outranked = !claims && now - this.#lastClaim < QUIET_MS && now - this.#lastEviction < TURN_MS;
+    const ourMove = wanted || this.#ownId < (announced.shortId ?? 'z') || now - neighbour.appeared >= DEFER_MS;
+    if (sighting.connectable && ourMove && !outranked && !this.#dial)
+      this.#scope.spawn(() => this.#visit(sighting, announced, neighbour));
+  }
+
+  #makeRoom(now: number, urgently: boolean): void {
+    if (now - this.#lastEviction < REVIEW_MS) return;
+    const quietSince = ({ port, since }: Visit): number => port.lastTraffic ?? since;
+    const visits = [...this.#visits];
+    const quietest = visits
+      .toSorted((a, b) => quietSince(a) - quietSince(b))
+      .find((visit) => now - quietSince(visit) >= QUIET_MS);
+    const leaving = quietest ?? (urgently ? visits.find(({ since }) => now - since >= TURN_MS) : undefined);
+    if (!leaving) return;
+    this.#lastEviction = now;
+    this.wire.sessions.get(leaving.node)?.end(TermReason.Busy, "it is another neighbour's turn");
+  }
+
+  async #visit({ address }: Sighting, { psm }: Announcement, neighbour: Neighbour): Promise<void> {
+    const scope = new Scope(this.#scope.signal);
+    this.#dial = { mac: address.mac, scope };
+    let channel: Channel;
+    try {
+      channel = await this.radio.connect(address, {
+        psm: psm ?? readPsm,
+        mtu: this.wire.mtu,
+        timeout: DIAL_TIMEOUT_MS,
+        signal: scope.signal,
+      });
+    } catch (error) {
+      this.log.debug(`no link to ${address.mac}: ${messageOf(error)}`);
+      if (!scope.signal.aborted) neighbour.notBefore = systemClock.now() + neighbour.backoff.next();
+      return;
+    } finally {
+      this.#dial = undefined;
+      scope.abort();
+    }
+    // Until its session is up, only this keeps the neighbour from being dialled again.
+    neighbour.notBefore = Number.POSITIVE_INFINITY;
+    await this.#serve(channel, true);
+  }
+
+  async #serve(channel: Channel, dialled: boolean): Promise<void> {
+    const { mac } = channel.peer;
+    if (!dialled) {
+      if (this.#dial?.mac === mac) this.#dial.scope.abort();
+      this.#neighbour(mac, systemClock.now()).notBefore = Number.POSITIVE_INFINITY;
+    }
+    let visit: Visit | undefined;
+    let part: (() => void) | undefined;
+    const up = (peer: Peer): Port => {
+      const met = this.agent.meet(peer.name);
+      part = met.part;
+      visit = { node: peer.name, port: this.agent.attach(met.contactId, peer), since: systemClock.now() };
+      this.#visits.add(visit);
+      this.log.info(`discovered ${peer.name} at ${mac}`);
+      return visit.port;
+    };
+    const down = (cause: unknown): void => {
+      const now = systemClock.now();
+      const neighbour = this.#neighbour(mac, now);
+      const turnEnded = cause instanceof SessionEnd && cause.reason === TermReason.Busy;
+      if (turnEnded) neighbour.rested = now;
+      const useful = visit && (turnEnded || visit.port.lastTraffic !== undefined || now - visit.since >= QUIET_MS);
+      if (useful) neighbour.backoff.reset();
+      neighbour.notBefore = useful ? now : now + neighbour.backoff.next();
+      if (visit) this.#visits.delete(visit);
+      part?.();
+      this.log.info(`link to ${visit?.node ?? mac} is down (${messageOf(cause)})`);
+    };
+    await this.wire
+      .carry(channel, { dialled, up, down }, this.#scope.signal)
+      .catch((error) => this.log.warn(messageOf(error)));
+  }
+}
