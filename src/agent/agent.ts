@@ -6,7 +6,7 @@ import { PRIORITIES } from '../bundle/blocks.js';
 import type { Head } from '../bundle/bundle.js';
 import { type Eid, echoOn, nodeOf } from '../bundle/eid.js';
 import type { BundleStatus } from '../bundle/report.js';
-import type { ClaAgent, Peer, Port } from '../cla/port.js';
+import type { ClaAgent, Peer, Port, Stance } from '../cla/port.js';
 import type { Held, Store } from '../store/store.js';
 import { type ClockMark, type ClockMode, NodeClock, systemTime, type TimeSource } from './clock.js';
 import { ContactTable } from './contacts.js';
@@ -54,7 +54,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   readonly counters = new Counters();
   readonly router = new Router<LinkPort>(() => this.clock.now());
   readonly rerouted = new Wakeup();
-  readonly carries: boolean;
+  readonly #carries: boolean;
   /** How many links to each peer have ended. */
   readonly drops = new Map<string, number>();
   readonly contacts: ContactTable;
@@ -81,7 +81,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
     this.nodeId = nodeId;
     this.log = log;
     this.#strict = strict;
-    this.carries = carry;
+    this.#carries = carry;
     this.clock = new NodeClock(clock, time, db.meta<ClockMark>('clock'));
     this.queues = new Queues(store);
     this.seen = new Seen(db);
@@ -141,6 +141,10 @@ export class Agent implements Core, ClaAgent, Switchboard {
     this.drops.delete(peerName);
     if (this.drops.size >= MAX_PEERS_REMEMBERED) this.drops.delete(this.drops.keys().next().value as string);
     this.drops.set(peerName, count + 1);
+  }
+
+  stance(): Stance {
+    return { carries: this.#carries, asksHoldings: this.#carries || this.store.hasCopies };
   }
 
   meet(node: Eid): { contactId: string; part(): void } {

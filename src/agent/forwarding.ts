@@ -23,7 +23,6 @@ const COPY_HOPS = 4;
 export interface Switchboard {
   readonly router: Router<LinkPort>;
   readonly rerouted: Wakeup;
-  readonly carries: boolean;
   reroute(): void;
   dropped(peerName: string): void;
   reception(origin: string): Reception;

@@ -1,6 +1,7 @@
 import { sleep } from '../base/wait.js';
 import type { Eid } from '../bundle/eid.js';
 import { reassembled } from '../bundle/fragment.js';
+import type { Stance } from '../cla/port.js';
 import type { Held } from '../store/store.js';
 import type { Core } from './core.js';
 import type { Switchboard } from './forwarding.js';
@@ -15,22 +16,24 @@ export class Gossip {
   learned: readonly Reach[] = [];
   #holdings: Set<string> | undefined;
   #owesHoldings: boolean;
+  readonly #expectsHoldings: boolean;
   #told: Buffer = encodeRoutes([]);
   #spoken = false;
 
-  /** With a carrier at either end, each end first says which bundles it has. */
+  /** A node first says which bundles it has if it is a carrier, or is asked. */
   constructor(
     private readonly core: Core,
     private readonly board: Switchboard,
     private readonly peer: Eid,
-    private readonly carrying: boolean,
+    { ours, theirs }: { ours: Stance; theirs: Stance },
   ) {
-    this.#owesHoldings = carrying;
+    this.#owesHoldings = ours.carries || theirs.asksHoldings;
+    this.#expectsHoldings = theirs.carries || ours.asksHoldings;
   }
 
   /** No bundle leaves until this is so. */
   get ready(): boolean {
-    return !this.carrying || this.#holdings !== undefined;
+    return !this.#expectsHoldings || this.#holdings !== undefined;
   }
 
   /** Whether the peer said that it holds this bundle, or has delivered it. */

@@ -38,9 +38,9 @@ export class LinkPort implements Port, Route {
     this.peerName = peer.name;
     this.peerNode = session?.node;
     this.isSession = session !== undefined;
-    this.carries = session?.news?.carries ?? false;
+    this.carries = session?.news?.theirs.carries ?? false;
     this.openedAfter = core.store.durableId;
-    this.gossip = session?.news && new Gossip(core, board, session.node, this.carries || board.carries);
+    this.gossip = session?.news && new Gossip(core, board, session.node, session.news);
     this.#forwarder = new Forwarder(core, board, this);
     board.router.routes.add(this);
     board.reroute();

@@ -3,6 +3,14 @@ import type { Eid } from '../bundle/eid.js';
 
 /* Where a convergence-layer adapter meets the bundle agent. */
 
+/** What a node says of itself as a session opens. */
+export interface Stance {
+  /** It takes copies of bundles for nodes that are out of reach. */
+  carries: boolean;
+  /** It has bundles of which other copies exist, and wants to hear which the peer already has. */
+  asksHoldings: boolean;
+}
+
 /** The far end of one link. */
 export interface Peer {
   /** The same for each link to this peer. */
@@ -16,7 +24,7 @@ export interface Peer {
   session?: {
     node: Eid;
     /** Undefined for a peer that exchanges no news. */
-    news: { carries: boolean } | undefined;
+    news: { ours: Stance; theirs: Stance } | undefined;
     /** The size of fragment that suits the link now. */
     fragmentSize(): number;
   };

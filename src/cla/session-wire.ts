@@ -7,7 +7,7 @@ import { physicalLimit } from '../ble/air-time.js';
 import type { Channel } from '../ble/radio.js';
 import type { Eid } from '../bundle/eid.js';
 import { ChannelStream } from './channel-stream.js';
-import type { Port } from './port.js';
+import type { Port, Stance } from './port.js';
 import { TermReason } from './tcpcl/messages.js';
 import { Session, SessionEnd, type SessionPeer } from './tcpcl/session.js';
 import type { Attachment, Wire } from './wire.js';
@@ -24,7 +24,7 @@ export interface SessionSettings {
   nodeId: Eid;
   /** Admit any node in range. */
   open: boolean;
-  carries: boolean;
+  stance(): Stance;
   maxBundle: number;
   stopTimeout: number;
   psm?: number | undefined;
@@ -59,7 +59,7 @@ export class SessionWire implements Wire {
   }
 
   async carry(channel: Channel, attachment: Attachment, stop: AbortSignal): Promise<void> {
-    const { nodeId, carries, maxBundle, stopTimeout } = this.settings;
+    const { nodeId, stance, maxBundle, stopTimeout } = this.settings;
     const stream = new ChannelStream(channel);
     const window = (): number => windowOf(channel);
     let leave = ignore;
@@ -85,7 +85,7 @@ export class SessionWire implements Wire {
       active: attachment.dialled,
       nodeId,
       transferMru: maxBundle,
-      carries,
+      stance: stance(),
       window,
       admit,
     });

@@ -25,11 +25,18 @@ export class Links {
       psm,
       mtu,
     } = options;
-    const { nodeId, carries, log } = agent;
+    const { nodeId, log } = agent;
     const beacon = new Beacon(radio);
     const channel = (mode: WireMode): Pick<NodeOptions, 'psm' | 'mtu'> => (mode === own ? { psm, mtu } : {});
     const { maxBundle } = agent.store.limits;
-    const wire = new SessionWire({ nodeId, open, carries, maxBundle, stopTimeout, ...channel('session') });
+    const wire = new SessionWire({
+      nodeId,
+      open,
+      stance: () => agent.stance(),
+      maxBundle,
+      stopTimeout,
+      ...channel('session'),
+    });
     const shared = { stopTimeout, pace, riotService, beacon, log };
     this.#sessions = wire;
     this.#clas = {

@@ -150,6 +150,10 @@ export class Store implements Space {
     return this.db.get<{ length: number }>('SELECT length FROM copies WHERE bundle = ? AND peer = ?', id, peer)?.length;
   }
 
+  get hasCopies(): boolean {
+    return this.db.get('SELECT 1 FROM copies LIMIT 1') !== undefined;
+  }
+
   setCopied(id: number, peer: string, length: number): void {
     if (this.has(id)) this.db.run('INSERT OR REPLACE INTO copies VALUES (?, ?, ?)', id, peer, length);
   }

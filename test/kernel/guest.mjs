@@ -82,3 +82,4 @@ btmgmt('--index 1 advertising on');
 await withKernelSocket('client');
 btmgmt('--index 1 advertising off');
 await betweenOurNodes('raw', { mode: 'raw' });
+await betweenOurNodes('session', { open: true });

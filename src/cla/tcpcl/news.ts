@@ -1,25 +1,46 @@
+import { EMPTY } from '../../base/bytes.js';
+import { BundleFlag, payloadOf } from '../../bundle/bundle.js';
+import { CrcType } from '../../bundle/crc.js';
+import { NULL_EID } from '../../bundle/eid.js';
+import { encodeBundle, makePrimary } from '../../bundle/encode.js';
+import type { Stance } from '../port.js';
 import type { Item } from './messages.js';
 
 /*
  * Our extension items, from the range for private use. Neither is critical. A session's own items
- * are sent once, but routes change, so news travels on empty transfers between peers that both
+ * are sent once, but routes change, so news travels as a transfer's item, between peers that both
  * sent the session item.
  */
 
 export const SESSION_ITEM = 0xb1e0;
 export const NEWS_ITEM = 0xb1e1;
 
-const CARRIES = 0x01;
+const Flag = { Carries: 0x01, AsksHoldings: 0x02 } as const;
 
-export function sessionItem(carries: boolean): Item {
-  return { type: SESSION_ITEM, critical: false, value: Buffer.of(carries ? CARRIES : 0) };
+export function sessionItem({ carries, asksHoldings }: Stance): Item {
+  const flags = (carries ? Flag.Carries : 0) | (asksHoldings ? Flag.AsksHoldings : 0);
+  return { type: SESSION_ITEM, critical: false, value: Buffer.of(flags) };
 }
 
 /** Undefined for a peer that exchanges no news. */
-export function readSessionItem(items: Item[]): { carries: boolean } | undefined {
+export function readSessionItem(items: Item[]): Stance | undefined {
   const item = items.find(({ type }) => type === SESSION_ITEM);
-  return item && { carries: ((item.value[0] ?? 0) & CARRIES) !== 0 };
+  const flags = item?.value[0] ?? 0;
+  return item && { carries: (flags & Flag.Carries) !== 0, asksHoldings: (flags & Flag.AsksHoldings) !== 0 };
 }
+
+/** A transfer has to hold a bundle, so one that brings news holds this: empty, expired and for nobody. */
+export const PLACEHOLDER: Buffer = encodeBundle(
+  {
+    primary: makePrimary({
+      ...{ flags: BundleFlag.MustNotFragment, crcType: CrcType.Crc16, creationTime: 1, sequence: 0, lifetime: 0 },
+      ...{ destination: NULL_EID, source: NULL_EID, reportTo: NULL_EID },
+    }),
+    blocks: [],
+    payload: { flags: 0, crcType: CrcType.None, length: 0 },
+  },
+  payloadOf(EMPTY),
+);
 
 export function newsItem(value: Buffer): Item {
   return { type: NEWS_ITEM, critical: false, value };

@@ -78,7 +78,7 @@ export class Receiver {
     this.#current = undefined;
   }
 
-  #begin({ id, flags, items, data }: Segment, ending: boolean): void {
+  #begin({ id, items }: Segment, ending: boolean): void {
     this.close();
     const total = items.find(({ type }) => type === TRANSFER_LENGTH_ITEM)?.value;
     const news = items.find(({ type }) => type === NEWS_ITEM);
@@ -88,8 +88,7 @@ export class Receiver {
     if (ending) refusal = RefuseReason.SessionTerminating;
     else if (unusable) refusal = RefuseReason.ExtensionFailure;
     else if (news) this.port.hearNews(news.value);
-    const onlyNews = news && data.length === 0 && flags & SegmentFlag.End;
-    const incoming = refusal === undefined && !onlyNews ? this.port.incoming() : undefined;
+    const incoming = refusal === undefined && !news ? this.port.incoming() : undefined;
     const announced = total?.length === 8 ? Number(total.readBigUInt64BE()) : undefined;
     this.#current = { id, received: 0, announced, incoming, refusal };
   }

@@ -3,9 +3,9 @@ import { nameOf } from '../../base/log.js';
 import { ignore, Wakeup } from '../../base/wait.js';
 import type { Outgoing, Port } from '../port.js';
 import { type Item, type Message, RefuseReason, SegmentFlag, TRANSFER_LENGTH_ITEM } from './messages.js';
-import { newsItem } from './news.js';
+import { newsItem, PLACEHOLDER } from './news.js';
 
-/** What a transfer costs the window beyond its data, so that empty ones count too. */
+/** What a transfer costs the window beyond its data, in headers. */
 const TRANSFER_OVERHEAD = 32;
 const LASTING_REFUSALS: number[] = [RefuseReason.NotAcceptable, RefuseReason.ExtensionFailure];
 
@@ -45,10 +45,10 @@ export class Sender {
   }
 
   async sendNews(port: Port, signal: AbortSignal): Promise<void> {
-    const empty = { length: 0, chunks: () => [], sent: ignore, refused: ignore };
+    const placeholder = { length: PLACEHOLDER.length, chunks: () => [PLACEHOLDER], sent: ignore, refused: ignore };
     for (;;) {
       await this.#room(signal);
-      await this.#transfer(empty, [newsItem(await port.nextNews(signal))], signal);
+      await this.#transfer(placeholder, [newsItem(await port.nextNews(signal))], signal);
     }
   }
 

@@ -5,7 +5,7 @@ import { hex, nameOf, printable } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
 import { ignore } from '../../base/wait.js';
 import { type Eid, isNull, nodeOf, parseEid } from '../../bundle/eid.js';
-import type { Port } from '../port.js';
+import type { Port, Stance } from '../port.js';
 import {
   CONTACT_HEADER,
   encodeMessage,
@@ -45,7 +45,7 @@ export interface SessionPeer {
   node: Eid;
   transferMru: number;
   /** Undefined for a peer that exchanges no news. */
-  news: { carries: boolean } | undefined;
+  news: { ours: Stance; theirs: Stance } | undefined;
 }
 
 export interface SessionOptions {
@@ -53,7 +53,7 @@ export interface SessionOptions {
   active: boolean;
   nodeId: Eid;
   transferMru: number;
-  carries: boolean;
+  stance: Stance;
   /** The most bytes that may be unacknowledged. */
   window(): number;
   /** Gives the peer's port, or throws SessionEnd to turn it away. The caller closes the port. */
@@ -191,20 +191,21 @@ export class Session {
   }
 
   #sendInit(): void {
-    const { nodeId, transferMru, carries } = this.options;
+    const { nodeId, transferMru, stance } = this.options;
     this.#write({
       kind: 'Init',
       keepalive: KEEPALIVE_SECONDS,
       segmentMru: SEGMENT_MRU,
       transferMru,
       nodeId,
-      items: [sessionItem(carries)],
+      items: [sessionItem(stance)],
     });
   }
 
   #establish(init: Init): void {
     const { active, window, admit } = this.options;
-    const news = readSessionItem(init.items);
+    const theirs = readSessionItem(init.items);
+    const news = theirs && { ours: this.options.stance, theirs };
     let port: Port;
     try {
       port = admit({ node: this.#acceptable(init), transferMru: init.transferMru, news });

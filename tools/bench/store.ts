@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { connect, type NodeClient } from 'bpble';
-import { Lab, until } from './harness.js';
+import { Lab, until } from '../harness.js';
+import type { Figure } from './main.js';
 
-/* How the daemon fares as its store grows. `npm run bench` prints each figure beside its limit. */
+/* How the daemon fares as its store grows. */
 
 const SAMPLE = 5000;
 const ROUNDS = 5;
@@ -58,18 +59,13 @@ async function measure(held: number): Promise<{ start: number; memory: number; c
   }
 }
 
-const few = await measure(10_000);
-const many = await measure(100_000);
-const row = (figure: keyof typeof few, limit: number): Record<string, number | boolean> => ({
-  '10,000 held': Math.round(few[figure]),
-  '100,000 held': Math.round(many[figure]),
-  limit: Math.round(limit),
-  met: many[figure] < limit,
-});
-const rows = {
-  'start after SIGKILL (ms)': row('start', 2000),
-  'peak resident (MB)': row('memory', 150),
-  'cost per bundle (us)': row('cost', few.cost * 1.5),
-};
-console.table(rows);
-if (Object.values(rows).some(({ met }) => !met)) process.exitCode = 1;
+export async function storeFigures(): Promise<Figure[]> {
+  const few = await measure(10_000);
+  const many = await measure(100_000);
+  return [
+    { name: 'start after SIGKILL, 100,000 held (ms)', value: many.start, limit: 2000 },
+    { name: 'peak resident, 100,000 held (MB)', value: many.memory, limit: 150 },
+    { name: 'cost per bundle, 10,000 held (us)', value: few.cost },
+    { name: 'cost per bundle, 100,000 held (us)', value: many.cost, limit: few.cost * 1.5 },
+  ];
+}
