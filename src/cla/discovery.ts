@@ -56,7 +56,7 @@ export class Discovery {
   readonly #ownId: string;
   #waitingFor = new Set<string>();
   #advertised: boolean | undefined;
-  #dial: { mac: string; scope: Scope } | undefined;
+  #dialling = false;
   #lastEviction = Number.NEGATIVE_INFINITY;
   /** When a neighbour with a claim on a link was last seen without one. */
   #lastClaim = Number.NEGATIVE_INFINITY;
@@ -129,7 +129,7 @@ export class Discovery {
     }
     const outranked = !claims && now - this.#lastClaim < QUIET_MS && now - this.#lastEviction < TURN_MS;
     const ourMove = wanted || this.#ownId < (announced.shortId ?? 'z') || now - neighbour.appeared >= DEFER_MS;
-    if (sighting.connectable && ourMove && !outranked && !this.#dial)
+    if (sighting.connectable && ourMove && !outranked && !this.#dialling)
       this.#scope.spawn(() => this.#visit(sighting, announced, neighbour));
   }
 
@@ -147,35 +147,30 @@ export class Discovery {
   }
 
   async #visit({ address }: Sighting, { psm }: Announcement, neighbour: Neighbour): Promise<void> {
-    const scope = new Scope(this.#scope.signal);
-    this.#dial = { mac: address.mac, scope };
+    // If the neighbour dials us meanwhile, this goes on: the sessions settle which one stays.
+    this.#dialling = true;
     let channel: Channel;
     try {
       channel = await this.radio.connect(address, {
         psm: psm ?? readPsm,
         mtu: this.wire.mtu,
         timeout: DIAL_TIMEOUT_MS,
-        signal: scope.signal,
+        signal: this.#scope.signal,
       });
     } catch (error) {
       this.log.debug(`no link to ${address.mac}: ${messageOf(error)}`);
-      if (!scope.signal.aborted) neighbour.notBefore = systemClock.now() + neighbour.backoff.next();
+      neighbour.notBefore = systemClock.now() + neighbour.backoff.next();
       return;
     } finally {
-      this.#dial = undefined;
-      scope.abort();
+      this.#dialling = false;
     }
-    // Until its session is up, only this keeps the neighbour from being dialled again.
-    neighbour.notBefore = Number.POSITIVE_INFINITY;
     await this.#serve(channel, true);
   }
 
   async #serve(channel: Channel, dialled: boolean): Promise<void> {
     const { mac } = channel.peer;
-    if (!dialled) {
-      if (this.#dial?.mac === mac) this.#dial.scope.abort();
-      this.#neighbour(mac, systemClock.now()).notBefore = Number.POSITIVE_INFINITY;
-    }
+    // Until its session is up, only this keeps the neighbour from being dialled again.
+    this.#neighbour(mac, systemClock.now()).notBefore = Number.POSITIVE_INFINITY;
     let visit: Visit | undefined;
     let part: (() => void) | undefined;
     const up = (peer: Peer): Port => {

@@ -96,6 +96,18 @@ test('two nodes that dial each other end with one link', async () => {
   expect(simulator.air.links.size).toBe(1);
 });
 
+test('nodes that find each other at the same moment keep one of their crossed channels', async () => {
+  const { simulator, node } = await bench({ model: 'pi4' });
+  const [a, b] = await nodesOn(node, 2);
+  const ends = [];
+  for (let drop = 0; drop < 6; drop++) {
+    await Promise.all([a.ping('ipn:2.0'), b.ping('ipn:1.0')]);
+    ends.push(simulator.air.dropLinks());
+  }
+  await a.ping('ipn:2.0');
+  expect(ends).toEqual([1, 1, 1, 1, 1, 1]);
+});
+
 test('without open, no session starts and nothing moves', async () => {
   const { node } = await bench();
   const [a, b] = await nodesOn(node, 2, (n) => ({ open: n === 0 }));

@@ -7,6 +7,7 @@ import { createInterface } from 'node:readline';
 import { isAdapterUp } from '../../dist/ble/adapter.js';
 import { decodeBundle } from '../../dist/bundle/decode.js';
 import { openNode } from '../../dist/index.js';
+import { Simulator } from '../../dist/sim/server.js';
 
 const ADDRESSES = ['00:AA:01:00:00:00', '00:AA:01:01:00:01'];
 const TEXTS = ['hello', 'several frames '.repeat(58), 'bye'];
@@ -38,15 +39,15 @@ async function encodedBundles() {
   return lines.join('');
 }
 
-async function withKernelSocket(role) {
-  const node = await open(1, { adapter: 'hci0', mode: 'raw', psm: 0xc1 });
+async function withKernelSocket(role, name = role, adapter = 'hci0', [ours, kernel] = ADDRESSES) {
+  const node = await open(1, { adapter, mode: 'raw', psm: 0xc1 });
   if (role === 'server') await node.addContact({ id: 'kernel', role });
-  const args = role === 'client' ? ['listen', ADDRESSES[1]] : ['connect', ADDRESSES[1], ADDRESSES[0]];
+  const args = role === 'client' ? ['listen', kernel] : ['connect', kernel, ours];
   const peer = spawn('/usr/bin/python3', ['test/kernel/peer.py', ...args]);
   peer.stderr.pipe(process.stderr);
   if (role === 'client') {
     await once(peer.stderr, 'data');
-    await node.addContact({ id: 'kernel', role, address: ADDRESSES[1] });
+    await node.addContact({ id: 'kernel', role, address: kernel });
   }
   peer.stdin.write(await encodedBundles());
   for (const text of TEXTS) await node.send('ipn:2.1', text);
@@ -54,7 +55,7 @@ async function withKernelSocket(role) {
   for await (const line of createInterface({ input: peer.stdout })) {
     if (theirs.push(String(decodeBundle(Buffer.from(line, 'hex')).payload)) === TEXTS.length) break;
   }
-  report(role, { ours: await receiveAll(node, 'ipn:1.1'), theirs });
+  report(name, { ours: await receiveAll(node, 'ipn:1.1'), theirs });
   await node.close();
   peer.kill();
 }
@@ -66,6 +67,21 @@ async function betweenOurNodes(name, options) {
   for (const text of TEXTS) await Promise.all([a.send('ipn:2.1', text), b.send('ipn:1.1', text)]);
   report(name, { ours: await receiveAll(a, 'ipn:1.1'), theirs: await receiveAll(b, 'ipn:2.1') });
   await Promise.all([a.close(), b.close()]);
+}
+
+/** The kernel's own host runs a simulated controller as hci2, and dials our node through it. */
+async function kernelOnSimulator() {
+  const simulator = await Simulator.start(mkdtempSync(`${tmpdir()}/air-`), { model: 'nrf52' });
+  const [ours, theirs] = simulator.adapters;
+  const bridge = spawn('/usr/bin/python3', ['test/kernel/vhci.py', theirs.adapter.slice('unix:'.length)], {
+    stdio: 'inherit',
+  });
+  // Asynchronously, since this process is also the controller.
+  const powerOn = 'until sleep 1 | btmgmt --index 2 power on | grep powered; do :; done';
+  await once(spawn('sh', ['-c', powerOn]), 'exit');
+  await withKernelSocket('server', 'simulator', ours.adapter, [ours.address, theirs.address]);
+  bridge.kill();
+  await simulator.close();
 }
 
 report('texts', TEXTS);
@@ -83,3 +99,4 @@ await withKernelSocket('client');
 btmgmt('--index 1 advertising off');
 await betweenOurNodes('raw', { mode: 'raw' });
 await betweenOurNodes('session', { open: true });
+await kernelOnSimulator();

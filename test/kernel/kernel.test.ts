@@ -25,6 +25,7 @@ test.for([
   ['as server, with a kernel L2CAP socket on PSM 0x00c1', 'server'],
   ['between two of our nodes on PSM 0xabc1', 'raw'],
   ['in a session between two of our nodes', 'session'],
+  ["with the kernel's own host running on a simulated controller", 'simulator'],
 ])('bundles cross both ways %s', ([, scenario]) => {
   expect(seen(scenario)).toEqual({ ours: seen('texts'), theirs: seen('texts') });
 });

@@ -1,0 +1,27 @@
+"""Gives the kernel the H4 controller at a unix socket, as a new adapter: vhci.py PATH."""
+import os
+import socket
+import sys
+import threading
+
+VENDOR_PACKET, EVENT_PACKET = 0xFF, 0x04
+
+controller = socket.socket(socket.AF_UNIX)
+controller.connect(sys.argv[1])
+vhci = os.open("/dev/vhci", os.O_RDWR)
+os.write(vhci, bytes([VENDOR_PACKET, 0]))
+
+
+def to_controller():
+    while packet := os.read(vhci, 4096):
+        if packet[0] != VENDOR_PACKET:
+            controller.sendall(packet)
+
+
+threading.Thread(target=to_controller, daemon=True).start()
+stream = controller.makefile("rb")
+# The kernel takes one whole packet in each write.
+while kind := stream.read(1):
+    header = stream.read(2 if kind[0] == EVENT_PACKET else 4)
+    length = int.from_bytes(header[len(header) // 2 :], "little")
+    os.write(vhci, kind + header + stream.read(length))
