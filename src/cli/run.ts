@@ -58,9 +58,9 @@ export async function run(flags: RunFlags): Promise<void> {
   }));
   if (listen) contacts.unshift({ id: 'listen', role: 'server', address: allow, ...shared });
   const mode = modeOf({ raw, riot });
-  await runDaemon(
-    { ...options, psm: options.psm ?? cid, mode, log: await makeLogger(json, verbose) },
-    contacts,
-    signal,
-  );
+  const log = await makeLogger(json, verbose);
+  if (!mode && !options.open && (contacts.length > 0 || options.discover)) {
+    log.warn('no peer will be admitted to a session; run with --open to admit any node in range');
+  }
+  await runDaemon({ ...options, psm: options.psm ?? cid, mode, log }, contacts, signal);
 }

@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { systemClock } from '../../src/base/clock.js';
 import { ContactError, InputError } from '../../src/index.js';
 import { bench, texts } from './bench.js';
 
@@ -10,7 +11,19 @@ async function pair(settings = {}, allow = undefined) {
   return { simulator, a, b };
 }
 
-const timers = () => process.getActiveResourcesInfo().filter((name) => name === 'Timeout').length;
+/** The timers that have been set, and have neither fired nor been cancelled. */
+function watchTimers() {
+  const pending = new Set();
+  const { after } = systemClock;
+  const spy = vi.spyOn(systemClock, 'after').mockImplementation((ms, callback) => {
+    const timer = { ms };
+    pending.add(timer);
+    const cancel = after(ms, () => pending.delete(timer) && callback());
+    return () => pending.delete(timer) && cancel();
+  });
+  onTestFinished(() => spy.mockRestore());
+  return pending;
+}
 
 test('starting twice is reported and harmless, and start works after stop', async () => {
   const { a, b } = await pair();
@@ -47,7 +60,7 @@ test('a server with listed addresses refuses any other', async () => {
 });
 
 test('with a dead controller, stop ends at its timeout, keeps the bundle, and closing leaves no timer', async () => {
-  const before = timers();
+  const timers = watchTimers();
   const { simulator, a, b } = await pair({ stopTimeout: 50 });
   a.ble.start('b', 'client');
   await a.logs(/is up/);
@@ -58,5 +71,5 @@ test('with a dead controller, stop ends at its timeout, keeps the bundle, and cl
   expect(await a.status()).toMatchObject({ address: a.address, stored: 1, contacts: [{ links: [] }] });
   await Promise.all([a.close(), b.close()]);
   await simulator.close();
-  expect(timers()).toBeLessThanOrEqual(before);
+  expect([...timers]).toEqual([]);
 });

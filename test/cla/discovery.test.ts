@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { Backoff } from '../../src/base/wait.js';
 import { HciRadio } from '../../src/ble/hci/radio.js';
 import { unixTransport } from '../../src/ble/hci/transport/stream.js';
 import { NODE_ID_UUID, PSM_UUID, SERVICE_UUID } from '../../src/cla/beacon.js';
@@ -59,6 +60,7 @@ test('a carrier that never sees both ends at once delivers, and nobody is sent w
   await until(async () => (await counter(a, 'copied to carriers')) === 2);
   simulator.air.dropLinks();
   await carrier.ping('ipn:1.0');
+  await until(async () => (await a.status()).stored === 2);
 
   simulator.cut(0, 1);
   simulator.air.dropLinks();
@@ -106,6 +108,18 @@ test('nodes that find each other at the same moment keep one of their crossed ch
   }
   await a.ping('ipn:2.0');
   expect(ends).toEqual([1, 1, 1, 1, 1, 1]);
+});
+
+test('a peer whose sessions keep failing is dialled again only after growing pauses', async () => {
+  const { node } = await bench();
+  const pauses = vi.spyOn(Backoff.prototype, 'next');
+  onTestFinished(() => pauses.mockRestore());
+  const [a, b] = [await node(0, { open: true }), await node(1)];
+  await b.addContact({ id: 'in', role: 'server' });
+  await a.addContact({ id: 'out', role: 'client', address: b.address });
+  await until(() => pauses.mock.results.length >= 5);
+  expect(pauses.mock.results[4].value).toBeGreaterThanOrEqual(8 * pauses.mock.results[0].value);
+  expect((await a.status()).contacts[0].state).toBe('set-up');
 });
 
 test('without open, no session starts and nothing moves', async () => {
