@@ -2,7 +2,7 @@ import { type Cancel, systemClock } from '../base/clock.js';
 import { printable } from '../base/log.js';
 import { Backoff, type Wakeup } from '../base/wait.js';
 import { getExtension, HOP_COUNT } from '../bundle/blocks.js';
-import { bundleId } from '../bundle/bundle.js';
+import { bundleId, type Head } from '../bundle/bundle.js';
 import { nodeOf } from '../bundle/eid.js';
 import { encodeBundle, encodedLength, streamBundle } from '../bundle/encode.js';
 import type { Outgoing } from '../cla/port.js';
@@ -74,6 +74,11 @@ export class Forwarder {
       // After a refusal or an expiry there may be thousands more, so other work gets a turn.
       await this.#cursor.pause(job || found ? 'more' : undefined, signal);
     }
+  }
+
+  /** Whether this link is in the middle of giving that bundle to its peer. */
+  isSending({ primary }: Head): boolean {
+    return [...this.#jobs].some(({ held }) => bundleId(held.head.primary) === bundleId(primary));
   }
 
   close(): void {

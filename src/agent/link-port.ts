@@ -75,7 +75,12 @@ export class LinkPort implements Port, Route {
         this.#logged(() => reception.write(chunk));
       },
       end: () => {
-        this.#arrived(this.#logged(() => reception.end()).head, length);
+        const { head, duplicate } = this.#logged(() => reception.end());
+        // If two copies cross and both are acknowledged, both nodes let go and the bundle is lost.
+        if (duplicate && this.isSession && this.#forwarder.isSending(head)) {
+          throw new StoreError('COPIES_CROSSED', 'this bundle is on its way to the peer that offers it');
+        }
+        this.#arrived(head, length);
         return this.core.store.db.durable();
       },
       close: () => reception.close(),

@@ -125,6 +125,15 @@ test.for([
   expect(clock.pending).toBe(0);
 });
 
+test('a copy that crosses our own on the link is refused, so that one of the two survives', async () => {
+  const { rig, say, hear } = await scripted();
+  const bytes = bundle({ destination: 'ipn:5.1', source: 'ipn:8.1' });
+  rig.arrive(bytes);
+  await hear('Segment');
+  say(segment(3, 0, bytes));
+  expect(await hear('Ack', 'Refuse')).toMatchObject({ kind: 'Refuse', reason: 2 });
+});
+
 test('a quiet session sends keep-alives, and ends when the peer sends none', async () => {
   const clock = new FakeClock();
   const { hear } = await scripted({ clock });

@@ -129,6 +129,6 @@ test(`${KILLS} SIGKILLs of sender, relay and receiver lose nothing that had left
     expect(kept.every((note, index) => note === notes[n][index])).toBe(true);
   }
   console.log(
-    `${accepted.size} accepted, ${[...accepted].filter((tag) => !delivered.has(tag)).length} lost in the air`,
+    `${accepted.size} accepted, ${inTheAir.size} in the air at a kill, ${[...accepted].filter((tag) => !delivered.has(tag)).length} lost in the air`,
   );
 }, 420_000);
