@@ -21,6 +21,10 @@ export function familyKey(whole: Head): Buffer {
   return seenKey(whole, `reassembly of ${whole.payload.length}`);
 }
 
+function queueOf(key: Buffer): string {
+  return REASSEMBLY_PREFIX + key.toString('hex');
+}
+
 function isComplete(held: Held): boolean {
   return gapsIn(held.ranges, 0, held.payload.length).length === 0;
 }
@@ -45,13 +49,19 @@ export class Reassembly {
     }
   }
 
+  /** Whether this is a fragment whose room an earlier one has claimed. */
+  expects(head: Head): boolean {
+    if (!head.primary.fragment) return false;
+    return this.core.store.idsUnder(queueOf(familyKey(reassembled(head)))).length > 0;
+  }
+
   /** False if the fragment brought nothing new. */
   add(fragment: Arrival): boolean {
     const { store, seen } = this.core;
     const head = reassembled(fragment.head);
     const key = familyKey(head);
     if (seen.has(key, head.primary, fragment.born)) return false;
-    const queue = REASSEMBLY_PREFIX + key.toString('hex');
+    const queue = queueOf(key);
     const [id] = store.idsUnder(queue);
     const earlier = id === undefined ? undefined : store.load(id);
     const start = fragment.head.primary.fragment?.offset ?? 0;
@@ -62,8 +72,12 @@ export class Reassembly {
     if (ranges.length > MAX_RANGES || (!earlier && store.idsUnder(REASSEMBLY_PREFIX).length >= MAX_UNFINISHED)) {
       throw new BundleError('TOO_MANY_FRAGMENTS', 'too many fragments are waiting for the rest of their bundles');
     }
+    // Only the fragment at offset 0 has all the extension blocks, so its head replaces any other.
+    const replacesHead = gaps[0]?.[0] === 0;
+    const size = encodedLength(head);
+    const growth = size - (earlier ? encodedLength(earlier.head) : 0);
+    if (!earlier || (replacesHead && growth > 0)) store.demandRoom(growth, size);
     if (earlier) store.demandDisk(end - start);
-    else store.demandRoom(encodedLength(head));
 
     const body = earlier?.payload.body ?? store.newId();
     for (const [from, to] of gaps) {
@@ -74,8 +88,7 @@ export class Reassembly {
       }
     }
     let current = earlier?.id;
-    // Only the fragment at offset 0 has all the extension blocks, so its head replaces any other.
-    if (current === undefined || gaps[0]?.[0] === 0) {
+    if (current === undefined || replacesHead) {
       if (earlier) store.remove(earlier, true);
       const payload = storedPayload(store.db, head.payload.length, body, null);
       current = dispatch(this.core, { ...fragment, head, payload }, { queue, ranges });

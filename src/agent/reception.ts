@@ -35,7 +35,13 @@ export class Reception {
   }
 
   write(chunk: Buffer): void {
-    this.#counted(() => this.#spool.write(this.#decoder.push(chunk)));
+    this.#counted(() => {
+      const hadHead = this.#decoder.head !== undefined;
+      const data = this.#decoder.push(chunk);
+      const { head } = this.#decoder;
+      if (head && !hadHead) this.#spool.claimed = this.reassembly.expects(head);
+      this.#spool.write(data);
+    });
   }
 
   /**

@@ -48,6 +48,7 @@ export interface Space {
   newId(): number;
   /** Throws unless a bundle of `size` bytes in all may take `more` bytes now. */
   demandRoom(more: number, size: number): void;
+  demandDisk(more: number): void;
 }
 
 /** A payload on its way into the store. Always `close` it: that frees it, unless a bundle took it. */
@@ -57,6 +58,8 @@ export class Spool {
   #body: number | null = null;
   #written = 0;
   #rollbacks = 0;
+  /** The quota already covers these bytes, so only the disk can refuse them. */
+  claimed = false;
 
   constructor(private readonly space: Space) {}
 
@@ -100,7 +103,8 @@ export class Spool {
   #flush(): void {
     const { space } = this;
     const data = this.#pending.take(CHUNK_SIZE);
-    space.demandRoom(data.length, this.#written + data.length);
+    if (this.claimed) space.demandDisk(data.length);
+    else space.demandRoom(data.length, this.#written + data.length);
     if (this.#body === null) {
       this.#rollbacks = space.db.rollbacks;
       this.#body = space.newId();

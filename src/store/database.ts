@@ -53,6 +53,8 @@ export class Database extends EventEmitter<DatabaseEvents> {
   #open: Deferred<void> | undefined;
   #syncing: Deferred<void> | undefined;
   #committer: Promise<void> | undefined;
+  /** A sync failed, so what is committed may not be on the disk. */
+  #inDoubt = false;
   /** Counts rollbacks, so that a long write can tell that its start is gone. */
   rollbacks = 0;
 
@@ -97,6 +99,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
 
   /** Resolves when all that was written so far would survive a power cut. */
   durable(): Promise<void> {
+    if (this.#inDoubt && !this.#syncing && this.#db.open) this.#write(() => {});
     return (this.#open ?? this.#syncing)?.promise ?? Promise.resolve();
   }
 
@@ -178,10 +181,14 @@ export class Database extends EventEmitter<DatabaseEvents> {
       this.#open = undefined;
       this.#syncing = group;
       try {
+        // After a failed sync the kernel may count the lost pages as written, so they are written anew.
+        if (this.#inDoubt) this.#db.pragma('wal_checkpoint(TRUNCATE)');
         await promisify(fdatasync)(this.#wal);
+        this.#inDoubt = false;
         this.emit('durable');
         group.resolve();
       } catch (error) {
+        this.#inDoubt = true;
         group.reject(explain(error, this.path));
       }
       this.#syncing = undefined;

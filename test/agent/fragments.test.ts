@@ -65,3 +65,19 @@ test('a bundle that must not be fragmented waits for a link that fits it', async
   expect(rig.warnings[0]).toMatch(/must not be fragmented/);
   expect(await rig.link('wide', { maxBundle: 60_000 }).texts()).toEqual([TEXT]);
 });
+
+const part = (offset, length, total, blocks = []) =>
+  bundle({ sequence: 7, text: 'x'.repeat(length), fragment: { offset, total }, blocks });
+
+test('a reassembly that has claimed its room finishes in a nearly full store', async () => {
+  const rig = new Rig({ quota: 100_000 });
+  for (const offset of [0, 30_000, 60_000]) rig.arrive(part(offset, 30_000, 90_000));
+  expect(await rig.receive()).toEqual(['x'.repeat(90_000)]);
+});
+
+test('the blocks of a late first fragment count against the quota', () => {
+  const rig = new Rig({ quota: 10_000 });
+  rig.arrive(part(5, 2, 10));
+  expect(() => rig.arrive(part(0, 2, 10, [[200, Buffer.alloc(500_000)]]))).toThrow(/raise --quota/);
+  expect(rig.agent.store.bytes).toBeLessThan(10_000);
+});

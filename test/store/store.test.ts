@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { expect, test, vi } from 'vitest';
 import { Store } from '../../src/store/store.js';
-import { Rig, scratch } from '../agent/rig.js';
+import { bundle, Rig, scratch } from '../agent/rig.js';
 
 const disk = vi.hoisted(() => ({ onSync: undefined }));
 vi.mock('node:fs', async (original) => {
@@ -72,4 +72,22 @@ test('a payload left half written is cleared at the next start', async () => {
   expect(chunks()).toBe(3);
   await rig.restart();
   expect(chunks()).toBe(0);
+});
+
+test('a bundle sent again after a failed sync is acknowledged only after a good one', async () => {
+  const rig = new Rig();
+  const { db } = rig.agent.store;
+  await db.durable();
+  const bytes = bundle();
+  const offer = () => {
+    rig.arrive(bytes);
+    return db.durable();
+  };
+  disk.onSync = (_, done) => done(new Error('I/O error'));
+  const outcomes = [await offer().catch(({ code }) => code), await offer().catch(({ code }) => code)];
+  disk.onSync = undefined;
+  expect(outcomes).toEqual(['STORE_FAILED', 'STORE_FAILED']);
+  await offer();
+  await rig.restart();
+  expect(await rig.receive()).toEqual(['data']);
 });
