@@ -34,12 +34,13 @@ interface Started {
   role: Role;
   peers: Address[];
   scope: Scope;
-  links: number;
 }
 
 /** The BLE convergence-layer adapter: the links of contacts, in one wire mode. */
 export class BleCla {
   readonly #started = new Map<string, Started>();
+  /** Open links by contact. One that is still closing may overlap those of the next `start`. */
+  readonly #links = new Map<string, number>();
   readonly #stopping = new Set<Promise<void>>();
   readonly #log: Logger;
   readonly #wire: Wire;
@@ -63,7 +64,7 @@ export class BleCla {
   /** Lets the CLA start a contact when its channel opens, and stop it when that closes. */
   manageState(on: boolean): void {
     this.#managesState = on;
-    if (on) for (const [id, { links }] of this.#started) this.agent.setLinked(id, links > 0);
+    if (on) for (const id of this.#started.keys()) this.agent.setLinked(id, this.#links.has(id));
   }
 
   /** Why no peer of this CLA may be sent a bundle, if so. */
@@ -80,6 +81,8 @@ export class BleCla {
    * contact's addresses, or anyone if it has none. False if the contact was already started here.
    */
   start(contactId: string, role: Role): boolean {
+    if (role !== 'client' && role !== 'server')
+      throw new InputError('BAD_VALUE', `"${role}" is not a role; write client or server`);
     if (this.#started.has(contactId)) {
       this.#log.warn(`the link of contact ${contactId} is already started`);
       return false;
@@ -90,7 +93,7 @@ export class BleCla {
     const [peer] = peers;
     if (role === 'client' && peers.length !== 1)
       throw new InputError('BAD_ADDRESS', `client contact ${contactId} needs one address to dial`);
-    const started = { role, peers, scope: new Scope(), links: 0 };
+    const started = { role, peers, scope: new Scope() };
     this.#started.set(contactId, started);
     try {
       if (role === 'client' && peer) started.scope.spawn((signal) => this.#dial(contactId, started, peer, signal));
@@ -99,6 +102,9 @@ export class BleCla {
       this.#started.delete(contactId);
       throw error;
     }
+    const { mtu } = this.#wire;
+    if (this.options.riot && mtu < RIOT.mtu)
+      this.#log.warn(`contact ${contactId}: RIOT silently loses bundles above our MTU of ${mtu}; offer ${RIOT.mtu}`);
     return true;
   }
 
@@ -183,8 +189,10 @@ export class BleCla {
     const opened = performance.now();
     let port: Port | undefined;
     const count = (change: number): void => {
-      started.links += change;
-      if (this.#managesState) this.agent.setLinked(id, started.links > 0);
+      const links = (this.#links.get(id) ?? 0) + change;
+      if (links > 0) this.#links.set(id, links);
+      else this.#links.delete(id);
+      if (this.#managesState) this.agent.setLinked(id, links > 0);
     };
     const up = (peer: Peer): Port => {
       port = this.agent.attach(id, peer);

@@ -34,6 +34,7 @@ function flaw(head: Head, service: number): string | undefined {
   );
   if (threeElements || destination.allocator > 0n || (previous && ipnOf(previous)?.allocator))
     return 'misreads 3-element ipn EIDs';
+  if (destination.node === 0n) return 'drops bundles for node 0';
   if (destination.node > LAST_NODE) return `drops bundles for nodes above ${LAST_NODE}`;
   if (destination.service !== BigInt(service)) return `delivers only to service ${service} (see --riot-service)`;
   if (primary.fragment) return 'refuses fragments';

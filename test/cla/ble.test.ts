@@ -73,3 +73,15 @@ test('with a dead controller, stop ends at its timeout, keeps the bundle, and cl
   await simulator.close();
   expect([...timers]).toEqual([]);
 });
+
+test('a bundle that the controller had not completed when the link dropped is sent again', async () => {
+  const { simulator, a, b } = await pair();
+  a.ble.start('b', 'client');
+  await Promise.all([a.logs(/is up/), b.logs(/is up/)]);
+  const [link] = simulator.air.links;
+  const swallowed = new Promise((resolve) => vi.spyOn(link, 'enqueue').mockImplementation(resolve));
+  await a.send('ipn:2.1', 'twice');
+  await swallowed;
+  simulator.air.dropLinks();
+  expect(await texts(b, 'ipn:2.1', 1)).toEqual(['twice']);
+});
