@@ -3,6 +3,7 @@ import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { sleep, Wakeup } from '../base/wait.js';
 import { PRIORITIES } from '../bundle/blocks.js';
+import type { Rule } from '../bundle/bpsec/rules.js';
 import type { Head } from '../bundle/bundle.js';
 import { type Eid, echoOn, nodeOf } from '../bundle/eid.js';
 import type { BundleStatus } from '../bundle/report.js';
@@ -40,6 +41,7 @@ export interface AgentOptions {
   reports: boolean;
   /** Take bundles for nodes that are out of reach. */
   carry?: boolean | undefined;
+  rules?: readonly Rule[] | undefined;
   log: Logger;
   time?: TimeSource;
 }
@@ -48,6 +50,7 @@ export interface AgentOptions {
 export class Agent implements Core, ClaAgent, Switchboard {
   readonly nodeId: Eid;
   readonly log: Logger;
+  readonly rules: readonly Rule[];
   readonly clock: NodeClock;
   readonly queues: Queues;
   readonly seen: Seen;
@@ -68,7 +71,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   /** The agent closes the store when it is closed. */
   constructor(
     readonly store: Store,
-    { nodeId, clock, strict, reports, carry = false, log, time = systemTime }: AgentOptions,
+    { nodeId, clock, strict, reports, carry = false, rules = [], log, time = systemTime }: AgentOptions,
   ) {
     const { db } = store;
     const owner = db.meta<Eid>('node');
@@ -80,6 +83,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
     }
     this.nodeId = nodeId;
     this.log = log;
+    this.rules = rules;
     this.#strict = strict;
     this.#carries = carry;
     this.clock = new NodeClock(clock, time, db.meta<ClockMark>('clock'));
@@ -97,7 +101,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
     this.#serve(echoOn(nodeId), (held) => echo(this, this.origin, held));
     let resumedAfter = -1;
     this.#repeat(async (signal) => {
-      if (resumedAfter !== db.rollbacks) this.#reassembly.resume();
+      if (resumedAfter !== db.rollbacks || this.#reassembly.stalled) this.#reassembly.resume();
       resumedAfter = db.rollbacks;
       await sleep((await this.upkeep()) ? 0 : UPKEEP_MS, signal);
     });

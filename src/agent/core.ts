@@ -1,4 +1,5 @@
 import type { Logger } from '../base/log.js';
+import type { Rule } from '../bundle/bpsec/rules.js';
 import type { Head } from '../bundle/bundle.js';
 import type { Eid } from '../bundle/eid.js';
 import type { Store } from '../store/store.js';
@@ -24,6 +25,8 @@ export interface Core {
   readonly seen: Seen;
   readonly counters: Counters;
   readonly log: Logger;
+  /** For BPSec. The first that matches a bundle applies. */
+  readonly rules: readonly Rule[];
   /** Tells whoever asked that this has happened to a bundle. */
   report(head: Head, status: 'received' | 'forwarded' | 'delivered' | 'deleted', reason?: number): void;
 }

@@ -1,3 +1,4 @@
+import { BundleError } from '../base/errors.js';
 import { nameOf, printable } from '../base/log.js';
 import { bundleId, type Head } from '../bundle/bundle.js';
 import { Reason } from '../bundle/report.js';
@@ -9,12 +10,19 @@ import type { Core } from './core.js';
 const EXPIRY_BATCH = 500;
 
 /** Logs, counts and reports a deletion. Gives the reason in words. */
-export function noteDeletion(core: Core, head: Head, reason: number): string {
-  const words = nameOf(Reason, reason);
-  core.counters.add(`deleted: ${words}`);
+function noteDeletion(core: Core, head: Head, reason: number, detail?: string): string {
+  const words = nameOf(Reason, reason) + (detail ? ` (${detail})` : '');
+  core.counters.add(`deleted: ${nameOf(Reason, reason)}`);
   core.log.warn(printable(`deleted bundle ${bundleId(head.primary)} for ${head.primary.destination}: ${words}`));
   core.report(head, 'deleted', reason);
   return words;
+}
+
+export function deletedOnArrival(core: Core, head: Head, reason: number, detail?: string): BundleError {
+  return new BundleError(
+    'BUNDLE_DELETED',
+    `the bundle was deleted on arrival: ${noteDeletion(core, head, reason, detail)}`,
+  );
 }
 
 /** Lets go of a bundle that was not delivered here. Should it come back it is no duplicate, unless its destination has it. */

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { InputError } from '../base/errors.js';
+import { atOnce, type Steps } from '../base/steps.js';
 import { AGE, HOP_COUNT, PRIORITY, type Priority, withExtension } from '../bundle/blocks.js';
 import type { Head } from '../bundle/bundle.js';
 import { CrcType } from '../bundle/crc.js';
@@ -8,7 +9,8 @@ import { encodedLength, makePrimary } from '../bundle/encode.js';
 import type { Spool } from '../store/body.js';
 import type { Core } from './core.js';
 import { demandLocal, dispatch } from './dispatch.js';
-import { LAST_REUSED_SEQUENCE, seenKey } from './seen.js';
+import { protecting } from './security.js';
+import { digestOf, LAST_REUSED_SEQUENCE, seenKey } from './seen.js';
 
 const DEFAULT_LIFETIME = 86_400_000;
 const DEFAULT_HOP_LIMIT = 32;
@@ -37,7 +39,7 @@ export class Origin {
   }
 
   /** Queues a new bundle. It is safe once the store is durable. */
-  create(request: Transmission, spool: Spool): Head {
+  *create(request: Transmission, spool: Spool): Steps<Head> {
     const { core } = this;
     const { destination, source = core.nodeId, priority = 'normal' } = request;
     if (isNull(destination))
@@ -59,17 +61,20 @@ export class Origin {
     head = withExtension(head, AGE, 0);
     head = withExtension(head, HOP_COUNT, { limit: request.hopLimit ?? DEFAULT_HOP_LIMIT, count: 0 });
     if (priority !== 'normal') head = withExtension(head, PRIORITY, priority);
-    core.store.demandRoom(encodedLength(head));
-    dispatch(core, { head, payload, origin: null, born: core.clock.now() }, { seen: seenKey(head, digest) });
-    core.counters.add('created');
-    return head;
+    return yield* protecting(core, { head, payload }, function* (secured) {
+      const seen = seenKey(head, secured.payload === payload ? digest : yield* digestOf(secured.payload));
+      core.store.demandRoom(encodedLength(secured.head));
+      dispatch(core, { ...secured, origin: null, born: core.clock.now() }, { seen });
+      core.counters.add('created');
+      return secured.head;
+    });
   }
 
   createFrom(request: Transmission, chunks: Iterable<Buffer>): Head {
     const spool = this.core.store.spool();
     try {
       for (const chunk of chunks) spool.write(chunk);
-      return this.create(request, spool);
+      return atOnce(this.create(request, spool));
     } finally {
       spool.close();
     }

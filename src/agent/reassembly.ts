@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto';
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { BundleError } from '../base/errors.js';
+import { BundleError, codeOf } from '../base/errors.js';
+import { inTurns, type Steps } from '../base/steps.js';
 import { chunksOf, type Head } from '../bundle/bundle.js';
+import { isNull } from '../bundle/eid.js';
 import { encodedLength } from '../bundle/encode.js';
 import { gapsIn, reassembled, withRange } from '../bundle/fragment.js';
 import { storedPayload, writeChunk } from '../store/body.js';
@@ -9,12 +9,13 @@ import type { Held } from '../store/store.js';
 import type { Core } from './core.js';
 import { type Arrival, dispatch, expiryOf } from './dispatch.js';
 import { REASSEMBLY_PREFIX } from './queues.js';
-import { seenKey } from './seen.js';
+import { accepting } from './security.js';
+import { digestOf, seenKey } from './seen.js';
 
 const MAX_UNFINISHED = 1024;
 const MAX_RANGES = 4096;
-/** A payload above this is hashed a chunk at a turn, so that links keep running. */
-const HASHED_AT_ONCE = 256 * 1024;
+/** Ends the queue name of a bundle that came whole. */
+const WHOLE = '!';
 
 /** The key that all fragments of one bundle share. */
 export function familyKey(whole: Head): Buffer {
@@ -34,15 +35,23 @@ function isComplete(held: Held): boolean {
  * store cannot fill with pieces that never finish, and each new byte is written once, in its place.
  */
 export class Reassembly {
+  /** Whether `resume` is due, because a bundle could not be finished. */
+  stalled = false;
+  /** Spares a node that never gets fragments a look-up for each bundle. */
+  #used: boolean;
+
   /** `background` runs a long step in the agent's scope. */
   constructor(
     private readonly core: Core,
     private readonly background: (step: (signal: AbortSignal) => Promise<void>) => void,
-  ) {}
+  ) {
+    this.#used = core.store.idsUnder(REASSEMBLY_PREFIX).length > 0;
+  }
 
   /** Finishes those whose last fragment came just before a stop or a failed write. */
   resume(): void {
     const { store, queues } = this.core;
+    this.stalled = false;
     for (const id of store.idsUnder(REASSEMBLY_PREFIX)) {
       const held = queues.leased.has(id) ? undefined : store.load(id);
       if (held && isComplete(held)) this.#finish(held);
@@ -52,7 +61,7 @@ export class Reassembly {
   /** Whether this is a fragment whose room an earlier one has claimed. */
   expects(head: Head): boolean {
     if (!head.primary.fragment) return false;
-    return this.core.store.idsUnder(queueOf(familyKey(reassembled(head)))).length > 0;
+    return this.core.store.firstIn(queueOf(familyKey(reassembled(head)))) !== undefined;
   }
 
   /** False if the fragment brought nothing new. */
@@ -62,8 +71,8 @@ export class Reassembly {
     const key = familyKey(head);
     if (seen.has(key, head.primary, fragment.born)) return false;
     const queue = queueOf(key);
-    const [id] = store.idsUnder(queue);
-    const earlier = id === undefined ? undefined : store.load(id);
+    const earlier = this.#partial(key);
+    this.#used = true;
     const start = fragment.head.primary.fragment?.offset ?? 0;
     const end = start + fragment.payload.length;
     const gaps = gapsIn(earlier?.ranges ?? [], start, end);
@@ -76,7 +85,8 @@ export class Reassembly {
     const replacesHead = gaps[0]?.[0] === 0;
     const size = encodedLength(head);
     const growth = size - (earlier ? encodedLength(earlier.head) : 0);
-    if (!earlier || (replacesHead && growth > 0)) store.demandRoom(growth, size);
+    if (!earlier || (replacesHead && growth > 0))
+      store.demandRoom(growth, { size, origin: earlier ? null : fragment.origin });
     if (earlier) store.demandDisk(end - start);
 
     const body = earlier?.payload.body ?? store.newId();
@@ -99,29 +109,60 @@ export class Reassembly {
     return true;
   }
 
+  /** Takes a whole bundle that needs long work before delivery. Like a reassembly, that is resumed after a stop. */
+  addWhole(arrival: Arrival): void {
+    const { head, payload } = arrival;
+    const id = dispatch(this.core, arrival, {
+      queue: `${queueOf(familyKey(head))}${WHOLE}`,
+      ranges: [[0, payload.length]],
+    });
+    this.#finish(this.core.store.load(id) as Held);
+  }
+
+  /** A bundle has come whole, so the room claimed by those of its fragments that came before is given back. */
+  supersede({ head, born }: Arrival): void {
+    const { store, seen, queues } = this.core;
+    if (!this.#used) return;
+    const key = familyKey(head);
+    const partial = this.#partial(key);
+    if (!partial || queues.leased.has(partial.id)) return;
+    store.remove(partial);
+    seen.add(key, born, expiryOf({ head, born }));
+  }
+
+  #partial(key: Buffer): Held | undefined {
+    const id = this.core.store.firstIn(queueOf(key));
+    return id === undefined ? undefined : this.core.store.load(id);
+  }
+
   /** A small bundle is finished before this returns, and so keeps its place in the order. */
   #finish(held: Held): void {
-    const { store, seen, queues, counters } = this.core;
+    this.core.queues.leased.add(held.id);
+    this.background((signal) => inTurns(this.#finishing(held), signal));
+  }
+
+  *#finishing(held: Held): Steps<void> {
+    const { core } = this;
+    const { store, seen, queues, counters } = core;
     const { head, payload, origin } = held;
-    queues.leased.add(held.id);
-    this.background(async (signal) => {
-      try {
-        const hash = createHash('sha256');
-        for (const chunk of chunksOf(payload)) {
-          hash.update(chunk);
-          if (payload.length > HASHED_AT_ONCE) await nextTurn(undefined, { signal });
-        }
+    const born = held.expires - Math.min(Number(head.primary.lifetime), Number.MAX_SAFE_INTEGER);
+    try {
+      const key = seenKey(head, yield* digestOf(payload));
+      yield* accepting(core, held, (plain) => {
         if (!store.has(held.id)) return;
-        const born = held.expires - Math.min(Number(head.primary.lifetime), Number.MAX_SAFE_INTEGER);
-        const key = seenKey(head, hash.digest());
-        const duplicate = seen.has(key, head.primary, born);
-        store.remove(held, !duplicate);
-        if (!duplicate) dispatch(this.core, { head, payload, origin, born }, { seen: key });
+        const duplicate = !isNull(head.primary.source) && seen.has(key, head.primary, born);
+        store.remove(held, !duplicate && plain.payload === payload);
+        if (!duplicate) dispatch(core, { head: plain.head, payload: plain.payload, origin, born }, { seen: key });
         for (const known of [key, familyKey(head)]) seen.add(known, born, expiryOf({ head, born }));
-        counters.add(duplicate ? 'duplicates' : 'reassembled');
-      } finally {
-        queues.leased.delete(held.id);
-      }
-    });
+        this.supersede({ head, payload, origin, born });
+        if (duplicate || !held.queue.endsWith(WHOLE)) counters.add(duplicate ? 'duplicates' : 'reassembled');
+      });
+    } catch (error) {
+      if (codeOf(error) === 'BUNDLE_DELETED') return store.remove(held);
+      this.stalled = true;
+      throw error;
+    } finally {
+      queues.leased.delete(held.id);
+    }
   }
 }

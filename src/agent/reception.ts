@@ -1,6 +1,8 @@
 import { BundleError } from '../base/errors.js';
 import { printable } from '../base/log.js';
+import { atOnce } from '../base/steps.js';
 import { AGE, contentOf, getExtension, HOP_COUNT, withoutBlocks } from '../bundle/blocks.js';
+import { isEncrypted, isSecurityBlock } from '../bundle/bpsec/security-block.js';
 import { type Block, BlockFlag, bundleId, type Head, hasFlag } from '../bundle/bundle.js';
 import { BundleDecoder } from '../bundle/decode.js';
 import { isNull } from '../bundle/eid.js';
@@ -9,10 +11,15 @@ import { enforceStrict, warningsFor } from '../bundle/policy.js';
 import { Reason } from '../bundle/report.js';
 import type { Spool } from '../store/body.js';
 import type { Core } from './core.js';
-import { noteDeletion } from './deletion.js';
-import { dispatch, expiryOf, isLocal } from './dispatch.js';
+import { deletedOnArrival } from './deletion.js';
+import { type Arrival, dispatch, expiryOf, isLocal } from './dispatch.js';
 import type { Reassembly } from './reassembly.js';
+import { accepting, needsAccepting } from './security.js';
 import { seenKey } from './seen.js';
+
+const OUT_OF_ROOM = ['BUNDLE_TOO_LARGE', 'TOO_MANY_FRAGMENTS'];
+/** BPSec on a larger payload is done in the background, so that links keep running. */
+const ACCEPTED_AT_ONCE = 256 * 1024;
 
 export interface Receipt {
   head: Head;
@@ -31,7 +38,7 @@ export class Reception {
     private readonly strict: boolean,
     private readonly origin: string | null,
   ) {
-    this.#spool = core.store.spool();
+    this.#spool = core.store.spool(origin);
   }
 
   write(chunk: Buffer): void {
@@ -39,7 +46,10 @@ export class Reception {
       const hadHead = this.#decoder.head !== undefined;
       const data = this.#decoder.push(chunk);
       const { head } = this.#decoder;
-      if (head && !hadHead) this.#spool.claimed = this.reassembly.expects(head);
+      if (head && !hadHead) {
+        this.core.store.demandSize(head.payload.length);
+        this.#spool.claimed = this.reassembly.expects(head);
+      }
       this.#spool.write(data);
     });
   }
@@ -64,7 +74,9 @@ export class Reception {
     if (this.strict) enforceStrict(warnings);
     const { payload, digest } = this.#spool.finish();
     const born = core.clock.now() - this.#ageOf(received);
-    const unsupported = received.blocks.filter((block) => contentOf(block) === undefined);
+    const unsupported = received.blocks.filter(
+      (block) => contentOf(block) === undefined && !isSecurityBlock(block) && !isEncrypted(received, block.number),
+    );
     const head = withoutBlocks(
       received,
       (block) => unsupported.includes(block) && hasFlag(block, BlockFlag.DiscardIfUnknown),
@@ -79,7 +91,7 @@ export class Reception {
     const fatal = this.#reasonToDelete(head, unsupported, expiryOf(arrival));
     if (fatal !== undefined) {
       reportReception();
-      throw new BundleError('BUNDLE_DELETED', `the bundle was deleted on arrival: ${noteDeletion(core, head, fatal)}`);
+      throw deletedOnArrival(core, head, fatal);
     }
 
     // An anonymous bundle has no identity, so no two are the same (4.2.3).
@@ -89,16 +101,22 @@ export class Reception {
       duplicate = !this.reassembly.add(arrival);
     } else {
       duplicate = seen !== null && core.seen.has(seen, primary, born);
-      if (!duplicate) {
-        core.store.demandRoom(encodedLength(head));
-        dispatch(core, arrival, { seen });
-        if (seen) core.seen.add(seen, born, expiryOf(arrival));
-      }
+      if (!duplicate) this.#keep(arrival, seen);
     }
     core.counters.add(duplicate ? 'duplicates' : 'received');
     if (!duplicate) reportReception();
     for (const warning of warnings) core.log.debug(printable(`bundle ${bundleId(primary)}: ${warning}`));
     return { head, duplicate, warnings };
+  }
+
+  #keep(arrival: Arrival, seen: Buffer | null): void {
+    const { core, reassembly } = this;
+    const { head, payload, born } = arrival;
+    core.store.demandRoom(encodedLength(head), { origin: this.origin });
+    if (payload.length > ACCEPTED_AT_ONCE && needsAccepting(core, head)) return reassembly.addWhole(arrival);
+    atOnce(accepting(core, arrival, (plain) => dispatch(core, { ...arrival, ...plain }, { seen })));
+    if (seen) core.seen.add(seen, born, expiryOf(arrival));
+    if (isLocal(core, head.primary.destination)) reassembly.supersede(arrival);
   }
 
   /** With neither an age block nor two good clocks, the age counts from arrival (5.5). */
@@ -127,7 +145,7 @@ export class Reception {
         this.core.counters.add(`refused: ${error.code.toLowerCase().replaceAll('_', ' ')}`);
         // The head's own CRCs held, so there is someone to tell.
         const { head } = this.#decoder;
-        const reason = error.code === 'BUNDLE_TOO_LARGE' ? Reason.DepletedStorage : Reason.BlockUnintelligible;
+        const reason = OUT_OF_ROOM.includes(error.code) ? Reason.DepletedStorage : Reason.BlockUnintelligible;
         if (head) this.core.report(head, 'deleted', reason);
       }
       throw error;

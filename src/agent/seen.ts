@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { Writer } from '../base/bytes.js';
-import type { Head, Primary } from '../bundle/bundle.js';
+import type { Steps } from '../base/steps.js';
+import { chunksOf, type Head, type Payload, type Primary } from '../bundle/bundle.js';
 import type { Database } from '../store/database.js';
 
 export const MAX_SEEN = 200_000;
@@ -15,6 +16,12 @@ function shortHash(...parts: (string | Buffer)[]): Buffer {
   const hash = createHash('sha256');
   for (const part of parts) hash.update(part);
   return hash.digest().subarray(0, 8);
+}
+
+export function* digestOf(payload: Payload): Steps<Buffer> {
+  const hash = createHash('sha256');
+  for (const chunk of chunksOf(payload)) yield void hash.update(chunk);
+  return hash.digest();
 }
 
 /**

@@ -13,6 +13,12 @@ export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+/** The bytes that hex digits spell, with any spacing and with or without `0x`. Undefined for other text. */
+export function fromHex(text: string): Buffer | undefined {
+  const digits = text.replace(/0x|[\s,:-]/gi, '');
+  return digits.length % 2 === 0 && /^[\da-f]+$/i.test(digits) ? Buffer.from(digits, 'hex') : undefined;
+}
+
 /** A cursor over a packet. Bluetooth is little-endian (`le`), the DTN protocols big-endian (`be`). */
 export class Reader {
   constructor(

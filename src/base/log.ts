@@ -9,9 +9,11 @@ export interface Logger {
 
 export const silentLogger: Logger = { debug: ignore, info: ignore, warn: ignore };
 
-/** Escapes what a terminal would obey or a log reader would take for a new line. */
+/** What a terminal would obey, or a log reader would take for a new line. */
+export const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
+
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
+  return text.replace(UNPRINTABLE, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
 }
 
 export function hex(value: number | bigint, digits = 2): string {

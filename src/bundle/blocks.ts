@@ -1,4 +1,5 @@
-import { type Block, BlockFlag, BlockType, type Head, PAYLOAD_NUMBER } from './bundle.js';
+import { isEncrypted, isSealed } from './bpsec/security-block.js';
+import { type Block, BlockFlag, BlockType, freeBlockNumber, type Head } from './bundle.js';
 import { decodeWhole, encode, isUint, type Uint, type Value } from './cbor.js';
 import { CrcType } from './crc.js';
 import { decodeEid, type Eid, encodeEid } from './eid.js';
@@ -70,21 +71,22 @@ export function findBlock(head: Head, type: number): Block | undefined {
 
 export function getExtension<T>(head: Head, kind: Extension<T>): T | undefined {
   const block = findBlock(head, kind.type);
-  return block && (contentOf(block) as T | undefined);
+  return block && !isEncrypted(head, block.number) ? (contentOf(block) as T | undefined) : undefined;
 }
 
-/** Rewrites the block of this kind in place, or adds one. */
+/** Rewrites the block of this kind in place, or adds one. One under BPSec is left as it is. */
 export function withExtension<T>(head: Head, kind: Extension<T>, content: T): Head {
   const data = encode(kind.write(content));
   const old = findBlock(head, kind.type);
+  if (old && isSealed(head, old)) return head;
   if (old)
     return { ...head, blocks: head.blocks.map((block) => (block === old ? makeBlock({ ...old, data }) : block)) };
-  let number = PAYLOAD_NUMBER + 1;
-  while (head.blocks.some((block) => block.number === number)) number++;
+  const number = freeBlockNumber(head);
   const added = makeBlock({ type: kind.type, number, flags: BlockFlag.Replicate, crcType: CrcType.Crc16, data });
   return { ...head, blocks: [...head.blocks, added] };
 }
 
+/** Blocks under BPSec stay. */
 export function withoutBlocks(head: Head, unwanted: (block: Block) => boolean): Head {
-  return { ...head, blocks: head.blocks.filter((block) => !unwanted(block)) };
+  return { ...head, blocks: head.blocks.filter((block) => !unwanted(block) || isSealed(head, block)) };
 }

@@ -26,7 +26,7 @@ export const BlockFlag = {
   DiscardIfUnknown: 0x10,
 } as const;
 
-/** Priority is ours, from the range for private use. */
+/** Priority and FileName are ours, from the range for private use. */
 export const BlockType = {
   Payload: 1,
   PreviousNode: 6,
@@ -35,6 +35,7 @@ export const BlockType = {
   Integrity: 11,
   Confidentiality: 12,
   Priority: 221,
+  FileName: 222,
 } as const;
 
 export const PAYLOAD_NUMBER = 1;
@@ -103,6 +104,12 @@ export function* chunksOf(payload: Payload, start = 0, end: number = payload.len
 /** Whether any bit of `mask` is set. */
 export function hasFlag({ flags }: { flags: Uint }, mask: number): boolean {
   return ((typeof flags === 'number' ? flags : Number(BigInt.asUintN(32, flags))) & mask) !== 0;
+}
+
+export function freeBlockNumber({ blocks }: Head): number {
+  let number = PAYLOAD_NUMBER + 1;
+  while (blocks.some((block) => block.number === number)) number++;
+  return number;
 }
 
 export function bundleId({ source, creationTime, sequence }: Identity): string {

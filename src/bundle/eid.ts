@@ -52,6 +52,12 @@ export function parseEid(text: string): Eid {
   );
 }
 
+export function parseNodeId(text: string): Eid {
+  const node = nodeOf(parseEid(text));
+  if (isNull(node)) throw new InputError('BAD_EID', `${node} is the null endpoint; choose a node ID such as ipn:1.0`);
+  return node;
+}
+
 /** Mends `dtn://node`, which some implementations send for `dtn://node/`. */
 export function withLastSlash(eid: Eid): Eid {
   return /^dtn:\/\/[^/]+$/.test(eid) ? `${eid}/` : eid;

@@ -1,4 +1,5 @@
 import { isKnown } from './blocks.js';
+import { isSecurityBlock } from './bpsec/security-block.js';
 import { BlockFlag, type Head, hasFlag, type PrimaryFields } from './bundle.js';
 import { CrcType } from './crc.js';
 import { encodedLength, makePrimary, wireEids } from './encode.js';
@@ -7,7 +8,9 @@ import { encodedLength, makePrimary, wireEids } from './encode.js';
 
 function reframed(head: Head, fragment: PrimaryFields['fragment'], length: number): Head {
   const { primary } = head;
-  const fields = { ...primary, crcType: primary.crcType || CrcType.Crc16, fragment };
+  // BPSec may cover the primary block, which must then come out of reassembly as it went in.
+  const crcType = head.blocks.some(isSecurityBlock) ? primary.crcType : primary.crcType || CrcType.Crc16;
+  const fields = { ...primary, crcType, fragment };
   return { ...head, primary: makePrimary(fields, wireEids(primary)), payload: { ...head.payload, length } };
 }
 

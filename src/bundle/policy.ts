@@ -1,20 +1,13 @@
-import { Reader } from '../base/bytes.js';
 import { BundleError } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { contentOf, findBlock, isKnown } from './blocks.js';
+import { isEncrypted, PRIMARY_NUMBER, targetsOf } from './bpsec/security-block.js';
 import { ANY_REPORT, type Block, BlockFlag, BlockType, BundleFlag, type Head, hasFlag } from './bundle.js';
-import { readItem } from './cbor.js';
 import { CrcType } from './crc.js';
 import { isNull, isWellFormed } from './eid.js';
 
-/** An integrity block's data opens with the numbers of its targets (RFC 9172, 3.6). */
 function signsPrimary(block: Block): boolean {
-  try {
-    const targets = block.type === BlockType.Integrity && readItem(new Reader(block.data)).value;
-    return Array.isArray(targets) && targets.includes(0);
-  } catch {
-    return false;
-  }
+  return block.type === BlockType.Integrity && targetsOf(block).has(PRIMARY_NUMBER);
 }
 
 /** Where a well-built bundle departs from RFC 9171 in a way that we can live with. */
@@ -36,12 +29,10 @@ export function warningsFor(head: Head): string[] {
   }
   if (hasFlag(primary, BundleFlag.AdminRecord) && asksForReports)
     warnings.push('an administrative record asks for reports');
-  // An encrypted block is unreadable by design.
-  if (!findBlock(head, BlockType.Confidentiality)) {
-    for (const block of blocks) {
-      const garbled = block.type !== BlockType.Priority && isKnown(block) && contentOf(block) === undefined;
-      if (garbled) warnings.push(`block ${block.number} of type ${block.type} cannot be decoded`);
-    }
+  for (const block of blocks) {
+    const garbled = block.type !== BlockType.Priority && isKnown(block) && contentOf(block) === undefined;
+    if (garbled && !isEncrypted(head, block.number))
+      warnings.push(`block ${block.number} of type ${block.type} cannot be decoded`);
   }
   return warnings;
 }

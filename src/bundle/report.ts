@@ -23,6 +23,12 @@ export const Reason = {
   HopLimitExceeded: 9,
   TrafficPared: 10,
   BlockUnsupported: 11,
+  // RFC 9172, 7.1.
+  MissingSecurityOperation: 12,
+  UnknownSecurityOperation: 13,
+  UnexpectedSecurityOperation: 14,
+  FailedSecurityOperation: 15,
+  ConflictingSecurityOperation: 16,
 } as const;
 
 export interface StatusReport {

@@ -11,7 +11,7 @@ export const NODE_ID_UUID = 'b1e000027d3a4c5e9f129171d7a0c0c1';
 export const PSM_UUID = 'b1e000037d3a4c5e9f129171d7a0c0c1';
 
 const NAME = 'bpble';
-const HAS_BUNDLES = 0x01;
+const Flag = { HasBundles: 0x01, Pairing: 0x02 } as const;
 const SHORT_ID_LENGTH = 6;
 const SERVICE_DATA_LENGTH = 3 + SHORT_ID_LENGTH;
 
@@ -24,20 +24,22 @@ export interface Announcement {
   psm: number | undefined;
   shortId: string | undefined;
   hasBundles: boolean;
+  pairing: boolean;
 }
 
 export function readAnnouncement({ services, serviceData }: Sighting): Announcement | undefined {
   const data = serviceData[SERVICE_UUID];
   if (data && data.length >= SERVICE_DATA_LENGTH) {
-    const hasBundles = (data.readUInt8(2) & HAS_BUNDLES) !== 0;
+    const flags = data.readUInt8(2);
     return {
       psm: data.readUInt16LE(0) || undefined,
       shortId: data.toString('hex', 3, SERVICE_DATA_LENGTH),
-      hasBundles,
+      hasBundles: (flags & Flag.HasBundles) !== 0,
+      pairing: (flags & Flag.Pairing) !== 0,
     };
   }
   return data || services.includes(SERVICE_UUID)
-    ? { psm: undefined, shortId: undefined, hasBundles: false }
+    ? { psm: undefined, shortId: undefined, hasBundles: false, pairing: false }
     : undefined;
 }
 
@@ -47,10 +49,14 @@ export async function readPsm(read: GattRead): Promise<number> {
   throw new LinkError('NO_PSM', "the peer's GATT service gives no PSM");
 }
 
-export function sessionAdvertisement(node: Eid, psm: number, hasBundles: boolean): Advertisement {
+export function sessionAdvertisement(
+  node: Eid,
+  psm: number,
+  { hasBundles = false, pairing = false } = {},
+): Advertisement {
   const data = new Writer()
     .le16(psm)
-    .u8(hasBundles ? HAS_BUNDLES : 0)
+    .u8((hasBundles ? Flag.HasBundles : 0) | (pairing ? Flag.Pairing : 0))
     .bytes(Buffer.from(shortId(node), 'hex'))
     .done();
   const characteristics = { [NODE_ID_UUID]: Buffer.from(node), [PSM_UUID]: data.subarray(0, 2) };
@@ -65,7 +71,7 @@ export class Beacon {
 
   constructor(private readonly radio: Radio) {}
 
-  /** The one with a service wins: a raw peer needs only something to connect to. */
+  /** The latest owner with a service wins: a raw peer needs only something to connect to. */
   set(owner: object, advertisement: Advertisement | undefined): void {
     if (advertisement) this.#wanted.set(owner, advertisement);
     else this.#wanted.delete(owner);

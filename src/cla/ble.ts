@@ -1,7 +1,7 @@
 import { InputError, messageOf } from '../base/errors.js';
 import { type Logger, silentLogger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { Backoff, onAbort, sleep } from '../base/wait.js';
+import { Backoff, onAbort, Wakeup } from '../base/wait.js';
 import { type Address, formatAddress, parseAddress } from '../ble/address.js';
 import type { Advertisement, Channel, Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
@@ -45,7 +45,8 @@ export class BleCla {
   readonly #log: Logger;
   readonly #wire: Wire;
   readonly #beacon: Beacon;
-  #others: ((channel: Channel) => void) | undefined;
+  readonly #others = new Set<(channel: Channel) => void>();
+  readonly #redial = new Wakeup();
   #listening: AbortController | undefined;
   #managesState = false;
   #served = 0;
@@ -102,6 +103,8 @@ export class BleCla {
       this.#started.delete(contactId);
       throw error;
     }
+    if (this.options.riot && role === 'server' && this.radio.address?.type === 'public')
+      this.#log.warn(`contact ${contactId}: a RIOT client dials only random addresses; run with --riot or --address`);
     const { mtu } = this.#wire;
     if (this.options.riot && mtu < RIOT.mtu)
       this.#log.warn(`contact ${contactId}: RIOT silently loses bundles above our MTU of ${mtu}; offer ${RIOT.mtu}`);
@@ -120,24 +123,29 @@ export class BleCla {
     await Promise.all(this.#stopping);
   }
 
-  /** Passes on the channels that no contact takes, until the signal aborts. */
+  /** Cuts short the pauses between dials. */
+  dialAgain(): void {
+    this.#redial.notify();
+  }
+
+  /** Passes on the channels that no contact takes, until the signal aborts. The first to ask has them. */
   acceptOthers(onChannel: (channel: Channel) => void, signal: AbortSignal): void {
-    this.#others = onChannel;
-    this.#reviewListener();
+    this.#others.add(onChannel);
     onAbort(signal, () => {
-      this.#others = undefined;
+      this.#others.delete(onChannel);
       this.#reviewListener();
     });
+    this.#reviewListener();
   }
 
   #reviewListener(): void {
-    const wanted = this.#others !== undefined || [...this.#started.values()].some(({ role }) => role === 'server');
+    const wanted = this.#others.size > 0 || [...this.#started.values()].some(({ role }) => role === 'server');
     if (wanted === (this.#listening !== undefined)) return;
     const listening = wanted ? new AbortController() : undefined;
     if (listening) {
       const { psm, mtu } = this.#wire;
       const admits = (peer: Address): boolean =>
-        this.#served < MAX_CHANNELS_SERVED && Boolean(this.#serverFor(peer) ?? this.#others);
+        this.#served < MAX_CHANNELS_SERVED && (this.#others.size > 0 || this.#serverFor(peer) !== undefined);
       this.radio.listen({ psm, mtu, admits }, (channel) => this.#accepted(channel), listening.signal);
     }
     this.#listening?.abort();
@@ -147,7 +155,7 @@ export class BleCla {
 
   #accepted(channel: Channel): void {
     const [id, started] = this.#serverFor(channel.peer) ?? [];
-    if (id === undefined || !started) this.#others?.(channel);
+    if (id === undefined || !started) [...this.#others][0]?.(channel);
     else
       started.scope.spawn((signal) =>
         this.#serve(id, started, channel, signal).catch((error) => this.#log.warn(messageOf(error))),
@@ -167,7 +175,7 @@ export class BleCla {
     const backoff = new Backoff(100, 8000);
     const { psm, mtu } = this.#wire;
     const interval = this.options.riot ? RIOT.interval : undefined;
-    for (let reported = ''; ; await sleep(backoff.next(), signal)) {
+    for (let reported = ''; ; await this.#redial.wait(signal, backoff.next())) {
       try {
         if (this.#wire.serves?.(peer.mac)) continue;
         const channel = await this.radio.connect(peer, { psm, mtu, interval, signal });

@@ -70,7 +70,7 @@ export class Discovery {
     private readonly log: Logger,
   ) {
     const { signal } = this.#scope;
-    this.#ownId = shortId(wire.settings.nodeId);
+    this.#ownId = shortId(wire.sessions.settings.nodeId);
     cla.acceptOthers((channel) => this.#scope.spawn(() => this.#serve(channel, false)), signal);
     radio.scan((sighting) => this.#sighted(sighting), signal);
     onAbort(
@@ -85,12 +85,20 @@ export class Discovery {
     return this.#scope.close();
   }
 
+  /** Forgets past failures, whose cause may have been mended. */
+  dialAgain(): void {
+    for (const neighbour of this.#neighbours.values()) {
+      neighbour.backoff.reset();
+      if (Number.isFinite(neighbour.notBefore)) neighbour.notBefore = 0;
+    }
+  }
+
   #review(): void {
     this.#waitingFor = new Set(this.agent.waitingFor().map(shortId));
     const hasBundles = this.#waitingFor.size > 0;
     if (hasBundles === this.#advertised) return;
     this.#advertised = hasBundles;
-    this.beacon.set(this, sessionAdvertisement(this.wire.settings.nodeId, this.wire.psm, hasBundles));
+    this.beacon.set(this, sessionAdvertisement(this.wire.sessions.settings.nodeId, this.wire.psm, { hasBundles }));
   }
 
   #neighbour(mac: string, now: number): Neighbour {
@@ -115,7 +123,14 @@ export class Discovery {
   #sighted(sighting: Sighting): void {
     const announced = readAnnouncement(sighting);
     const { mac } = sighting.address;
-    if (!announced || announced.shortId === this.#ownId || this.#scope.signal.aborted || this.wire.serves(mac)) return;
+    if (
+      !announced ||
+      announced.pairing ||
+      announced.shortId === this.#ownId ||
+      this.#scope.signal.aborted ||
+      this.wire.serves(mac)
+    )
+      return;
     const now = systemClock.now();
     const neighbour = this.#neighbour(mac, now);
     const wanted = this.#waitingFor.has(announced.shortId ?? '');
@@ -143,7 +158,7 @@ export class Discovery {
     const leaving = quietest ?? (urgently ? visits.find(({ since }) => now - since >= TURN_MS) : undefined);
     if (!leaving) return;
     this.#lastEviction = now;
-    this.wire.sessions.get(leaving.node)?.end(TermReason.Busy, "it is another neighbour's turn");
+    this.wire.sessions.live.get(leaving.node)?.end(TermReason.Busy, "it is another neighbour's turn");
   }
 
   async #visit({ address }: Sighting, { psm }: Announcement, neighbour: Neighbour): Promise<void> {

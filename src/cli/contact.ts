@@ -17,8 +17,9 @@ export function modeOf({ raw, riot }: ContactFlags): WireMode | undefined {
   return raw ? 'raw' : undefined;
 }
 
-function describeLink({ peer, rssi, phy, interval, rate, drops, bundlesIn, bundlesOut }: LinkStatus): string {
+function describeLink({ peer, security, rssi, phy, interval, rate, drops, bundlesIn, bundlesOut }: LinkStatus): string {
   const facts = [
+    security,
     rssi !== undefined && `${rssi} dBm`,
     phy,
     interval && `${interval} ms`,

@@ -33,7 +33,7 @@ async function play(
     }
     await say(
       wanted ? 'up' : 'down',
-      wanted ? 'they have found each other, and a session is up' : 'the link has timed out',
+      wanted ? 'they have found each other, and an encrypted session is up' : 'the link has timed out',
     );
   };
   const send = async (from: Actor, to: Actor, text: string): Promise<void> => {
@@ -50,6 +50,9 @@ async function play(
   };
 
   await say('start', 'two nodes, field and base, on simulated Raspberry Pi 4 radios');
+  await field.node.trust((await base.node.status()).fingerprint);
+  await base.node.trust((await field.node.status()).fingerprint);
+  await say('trust', "each is given the other's fingerprint");
   await linked(true);
   await send(field, base, 'hello');
   await receive(base, 1);
@@ -83,7 +86,6 @@ export async function demo(flags: Common): Promise<void> {
         dir: join(dir, name),
         adapter,
         discover: true,
-        open: true,
       });
       nodes.push(node);
       return { name, endpoint: `ipn:${index + 1}.1`, node };

@@ -1,31 +1,19 @@
 import { randomUUID } from 'node:crypto';
 import { link, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { fromHex } from '../base/bytes.js';
 import { BpbleError, codeOf } from '../base/errors.js';
+import { decodeText, whyUnusable } from '../base/files.js';
 
 /** A file's bytes, or stdin's for `-`. */
 export async function readInput(path: string): Promise<AsyncIterable<Buffer>> {
   if (path === '-') return process.stdin;
   const file = await open(path).catch((error: unknown) => {
-    throw new BpbleError(
-      'BAD_FILE',
-      `cannot read ${path}: ${codeOf(error) === 'ENOENT' ? 'there is no such file' : codeOf(error)}`,
-    );
+    throw new BpbleError('BAD_FILE', `cannot read ${path}: ${whyUnusable(error)}`);
   });
   if (!(await file.stat()).isDirectory()) return file.createReadStream();
   await file.close();
   throw new BpbleError('BAD_FILE', `${path} is a folder; name the files in it`);
-}
-
-/** The bytes that a hex dump spells: any spacing, with or without `0x`, in UTF-8 or UTF-16. */
-function fromHex(dump: Buffer): Buffer {
-  const text = dump
-    .toString('latin1')
-    .replace(/^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)/, '')
-    .replaceAll('\0', '');
-  const digits = text.replace(/0x|[\s,:]/gi, '');
-  if (/^([\da-f]{2})+$/i.test(digits)) return Buffer.from(digits, 'hex');
-  return dump;
 }
 
 const MAX_HEX_DUMP = 16 << 20;
@@ -43,7 +31,8 @@ export async function* readBundleFile(path: string): AsyncGenerator<Buffer> {
     else if (length <= MAX_HEX_DUMP) dump.push(chunk);
     else throw new BpbleError('NOT_A_BUNDLE', `${path} is neither a bundle nor a hex dump of at most 16 MiB`);
   }
-  if (!binary) yield fromHex(Buffer.concat(dump));
+  const text = Buffer.concat(dump);
+  if (!binary) yield fromHex(decodeText(text)) ?? text;
 }
 
 async function sync(path: string): Promise<void> {

@@ -61,15 +61,16 @@ function withContactOptions(command: Command): Command {
 }
 
 function defineRun(program: Command): void {
-  const example = 'run --id ipn:1.0 --adapter hci0 --discover --open';
+  const example = 'run --id ipn:1.0 --adapter hci0 --discover';
   const run = define(program, 'run', 'run a node', example, async () => (await import('./run.js')).run)
-    .requiredOption('--id <eid>', 'the node ID, like ipn:1.0')
+    .option('--id <eid>', 'the node ID, like ipn:1.0 (default: the one that this folder last ran with)')
     .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
     .addOption(choice('--backend <name>', 'the Bluetooth back end', ['hci']))
     .option('--connect <address>', 'dial ADDR[/public|/random] (repeatable)', repeated);
   withContactOptions(run)
     .option('--discover', 'find nodes in range, and link to them')
-    .option('--open', 'admit any node in range to a session')
+    .option('--open', 'admit any node in range to a session, paired or not')
+    .option('--keys <file>', 'BPSec keys and rules (default: keys.toml in the folder)')
     .option('--carry', 'carry bundles for nodes that are out of reach now')
     .option('--max-links <n>', 'the most links at once (default: 7)', count)
     .option('--riot-service <n>', "the RIOT application's service number (default: 123)", integer)
@@ -87,6 +88,7 @@ function defineRun(program: Command): void {
     .option('--reports', "send all status reports that other nodes' bundles ask for")
     .option('--quota <size>', 'the most to store (default: 1GiB)', size)
     .option('--max-bundle <size>', 'the largest bundle to store (default: 256MiB)', size)
+    .option('--peer-quota <size>', 'the most to store from one peer (default: 75% of the quota)', size)
     .option('--verbose', 'log more');
 }
 
@@ -147,6 +149,37 @@ function defineContacts(program: Command): void {
   define(contact, 'list', 'list the contacts', 'contact list', async () => (await load()).list);
 }
 
+function defineTrust(program: Command): void {
+  const load = (): Promise<typeof import('./trust.js')> => import('./trust.js');
+  const fingerprint = '3f9a-07c2-b1d4-e860-5a7b-92ce-0d41-f6e3';
+  define(program, 'id', "show this node's ID and fingerprint", 'id --json', async () => (await load()).id);
+  define(
+    program,
+    'pair',
+    'find a node that runs this too, compare fingerprints, and trust it',
+    'pair',
+    async () => (await load()).pair,
+  )
+    .option('-y, --yes', 'do not ask: trust whichever node in range is pairing')
+    .option('--timeout <duration>', 'how long to look (default: 2m)', duration)
+    .option('--id <eid>', 'with no daemon running: the node ID')
+    .option('--adapter <adapter>', 'with no daemon running: the adapter (default: hci0)');
+  define(
+    program,
+    'trust [fingerprint] [eid]',
+    'admit the holder of a key, as that node; alone, list the trusted',
+    `trust ${fingerprint} ipn:2.0`,
+    async () => (await load()).trust,
+  );
+  define(
+    program,
+    'untrust <peer>',
+    'stop trusting a fingerprint or node ID, and end its session',
+    'untrust ipn:2.0',
+    async () => (await load()).untrust,
+  );
+}
+
 function defineStore(program: Command): void {
   const load = (): Promise<typeof import('./bundles.js')> => import('./bundles.js');
   const bundles = define(
@@ -197,6 +230,7 @@ export function buildProgram(): Command {
   defineRun(program);
   defineTraffic(program);
   define(program, 'status', "show the node's state", 'status --json', async () => (await import('./status.js')).status);
+  defineTrust(program);
   defineContacts(program);
   defineStore(program);
   define(

@@ -18,8 +18,12 @@ interface RunFlags extends Common, ContactFlags, Omit<NodeOptions, 'dir' | 'mode
 async function makeLogger(json: boolean, verbose: boolean): Promise<Logger> {
   if (json) {
     const { pino, destination } = await import('pino');
-    const logger: Logger = pino({ level: verbose ? 'debug' : 'info', base: null }, destination(2));
-    return logger;
+    const logger = pino({ level: verbose ? 'debug' : 'info', base: null }, destination(2));
+    const at =
+      (level: keyof Logger) =>
+      (message: string): void =>
+        logger[level](printable(message));
+    return { debug: at('debug'), info: at('info'), warn: at('warn') };
   }
   const at =
     (prefix: string) =>
@@ -59,8 +63,5 @@ export async function run(flags: RunFlags): Promise<void> {
   if (listen) contacts.unshift({ id: 'listen', role: 'server', address: allow, ...shared });
   const mode = modeOf({ raw, riot });
   const log = await makeLogger(json, verbose);
-  if (!mode && !options.open && (contacts.length > 0 || options.discover)) {
-    log.warn('no peer will be admitted to a session; run with --open to admit any node in range');
-  }
   await runDaemon({ ...options, psm: options.psm ?? cid, mode, log }, contacts, signal);
 }

@@ -8,6 +8,7 @@ export async function status(flags: Common): Promise<void> {
   await show(flags, state, [
     ...table([
       ['node', state.id],
+      ['fingerprint', state.fingerprint],
       ['address', state.address ? `${state.address}/${state.addressType}` : 'none'],
       ['clock', state.clockTrusted ? 'trusted' : 'not trusted'],
       ['stored', `${state.stored} bundles, ${formatSize(state.storedBytes)} of ${formatSize(state.quota)}`],

@@ -1,5 +1,5 @@
 import { BpbleError } from '../base/errors.js';
-import { printable } from '../base/log.js';
+import { printable, UNPRINTABLE } from '../base/log.js';
 import { connect } from '../daemon/remote.js';
 import type { NodeClient } from '../node/client.js';
 
@@ -14,10 +14,15 @@ export function write(data: string | Buffer): Promise<void> {
   return new Promise((resolve, reject) => process.stdout.write(data, (error) => (error ? reject(error) : resolve())));
 }
 
+const unicodeEscape = (character: string): string =>
+  character.replace(/./gs, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+
 /** JSON in which a 64-bit integer keeps all its digits. */
 export function toJson(value: unknown): string {
   if (typeof value === 'bigint') return String(value);
   if (Array.isArray(value)) return `[${value.map(toJson).join(',')}]`;
+  // JSON leaves some control characters as they are, and a terminal would obey them.
+  if (typeof value === 'string') return JSON.stringify(value).replace(UNPRINTABLE, unicodeEscape);
   if (typeof value !== 'object' || value === null) return JSON.stringify(value) ?? 'null';
   const members = Object.entries(value).filter(([, member]) => member !== undefined);
   return `{${members.map(([key, member]) => `${JSON.stringify(key)}:${toJson(member)}`).join(',')}}`;

@@ -1,5 +1,5 @@
-import type { Socket } from 'node:net';
 import { join } from 'node:path';
+import type { Writable } from 'node:stream';
 import { ByteQueue, EMPTY, Writer } from '../base/bytes.js';
 import { BpbleError } from '../base/errors.js';
 import { checkSocketPath } from '../base/unix-socket.js';
@@ -19,7 +19,7 @@ export function controlPath(dir: string): string {
 }
 
 /** Frames written in one tick leave in one system call. */
-export function writeFrame(socket: Socket, header: object, data: Buffer = EMPTY): void {
+export function writeFrame(socket: Writable, header: object, data: Buffer = EMPTY): void {
   if (!socket.writable) return;
   if (!socket.writableCorked) {
     socket.cork();

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
-import { createServer, type Socket } from 'node:net';
+import { createServer } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { BpbleError, codeOf, InputError, messageOf } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { Scope } from '../base/scope.js';
@@ -17,7 +18,7 @@ const MAX_CLIENTS = 256;
 const MAX_IN_PROGRESS = 2048;
 const MAX_UNREAD = 1 << 20;
 /** The requests that wait, and so can be cancelled. */
-const WAITING: string[] = ['take', 'outcome', 'scan'];
+const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner'];
 
 /** Serves a node on its control socket. Gives the way to stop. */
 export async function serveControl(runtime: Runtime, dir: string): Promise<() => Promise<void>> {
@@ -35,7 +36,7 @@ export async function serveControl(runtime: Runtime, dir: string): Promise<() =>
   };
 }
 
-async function serveClient(runtime: Runtime, socket: Socket, stop: AbortSignal): Promise<void> {
+export async function serveClient(runtime: Runtime, socket: Duplex, stop: AbortSignal): Promise<void> {
   const service = new LocalService(runtime);
   const parser = new FrameParser();
   const cancellable = new Map<unknown, AbortController>();

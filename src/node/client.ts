@@ -4,12 +4,14 @@ import { type Delivery, deliveries } from './delivery.js';
 import type { Service } from './service.js';
 import type {
   BundleOptions,
+  Candidate,
   ContactOptions,
   ContactStatus,
   ImportResult,
   Neighbour,
   NodeStatus,
   StoredBundle,
+  TrustedPeer,
 } from './types.js';
 
 const UPLOAD_CHUNK = 256 * 1024;
@@ -127,6 +129,25 @@ export class NodeClient {
     signal,
   }: { duration?: number | undefined } & Abortable = {}): Promise<Neighbour[]> {
     return (await this.#service.call('scan', { duration }, signal)).neighbours;
+  }
+
+  async trusted(): Promise<TrustedPeer[]> {
+    return (await this.#service.call('trusted', {})).peers;
+  }
+
+  /** Admits the holder of a key to sessions: as `node`, or as the first node ID that it presents. */
+  trust(fingerprint: string, node?: string): Promise<TrustedPeer> {
+    return this.#service.call('trust', { fingerprint, node });
+  }
+
+  /** Takes a fingerprint or a node ID off the trusted list, and ends its session. */
+  untrust(peer: string): Promise<TrustedPeer> {
+    return this.#service.call('untrust', { peer });
+  }
+
+  /** Waits for a node in range that does the same. Have a person compare the fingerprints, then `trust` it. */
+  findPartner({ signal }: Abortable = {}): Promise<Candidate> {
+    return this.#service.call('findPartner', {}, signal);
   }
 
   /** Sends a bundle to a node's echo service, and gives the round trip in ms. */

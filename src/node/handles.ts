@@ -25,6 +25,13 @@ export class Handles {
     throw new BpbleError('BAD_HANDLE', `handle ${handle} is not an open ${kind.name.toLowerCase()}`);
   }
 
+  /** The caller is to close it. */
+  take<T>(handle: number, kind: abstract new (...args: never[]) => T): T {
+    const resource = this.get(handle, kind);
+    this.#open.delete(handle);
+    return resource;
+  }
+
   release(handle: number): void {
     this.#open.get(handle)?.close();
     this.#open.delete(handle);

@@ -4,7 +4,9 @@ import type { Head } from '../bundle/bundle.js';
 import { Beacon, sessionAdvertisement } from '../cla/beacon.js';
 import { BleCla, DEFAULT_STOP_TIMEOUT, type Role } from '../cla/ble.js';
 import { Discovery } from '../cla/discovery.js';
+import { findPartner, type PairingParts } from '../cla/pairing.js';
 import { SessionWire } from '../cla/session-wire.js';
+import type { Candidate, Sessions } from '../cla/sessions.js';
 import { TermReason } from '../cla/tcpcl/messages.js';
 import type { NodeOptions, WireMode } from './types.js';
 
@@ -12,42 +14,27 @@ import type { NodeOptions, WireMode } from './types.js';
 export class Links {
   readonly #clas: Record<WireMode, BleCla>;
   readonly #modes = new Map<string, WireMode>();
-  readonly #sessions: SessionWire;
+  readonly #parts: PairingParts;
   readonly #discovery: Discovery | undefined;
 
-  constructor(agent: Agent, radio: Radio, options: NodeOptions) {
-    const {
-      mode: own = 'session',
-      open = false,
-      stopTimeout = DEFAULT_STOP_TIMEOUT,
-      pace,
-      riotService,
-      psm,
-      mtu,
-    } = options;
+  constructor(agent: Agent, radio: Radio, sessions: Sessions, options: NodeOptions) {
+    const { mode: own = 'session', stopTimeout = DEFAULT_STOP_TIMEOUT, pace, riotService, psm, mtu } = options;
     const { nodeId, log } = agent;
     const beacon = new Beacon(radio);
     const channel = (mode: WireMode): Pick<NodeOptions, 'psm' | 'mtu'> => (mode === own ? { psm, mtu } : {});
-    const { maxBundle } = agent.store.limits;
-    const wire = new SessionWire({
-      nodeId,
-      open,
-      stance: () => agent.stance(),
-      maxBundle,
-      stopTimeout,
-      ...channel('session'),
-    });
+    const { psm: sessionPsm, mtu: sessionMtu } = channel('session');
+    const wire = new SessionWire(sessions, sessionPsm, sessionMtu);
     const shared = { stopTimeout, pace, riotService, beacon, log };
-    this.#sessions = wire;
     this.#clas = {
       session: new BleCla(agent, radio, {
         ...shared,
         wire,
-        advertisement: sessionAdvertisement(nodeId, wire.psm, false),
+        advertisement: sessionAdvertisement(nodeId, wire.psm),
       }),
       raw: new BleCla(agent, radio, { ...shared, ...channel('raw') }),
       riot: new BleCla(agent, radio, { ...shared, ...channel('riot'), riot: true }),
     };
+    this.#parts = { radio, wire, cla: this.#clas.session, beacon, log };
     this.manageState(options.manageState ?? false);
     this.#discovery = options.discover ? new Discovery(agent, radio, wire, beacon, this.#clas.session, log) : undefined;
   }
@@ -67,8 +54,17 @@ export class Links {
   /** Ends a contact's link, a discovered one's too. */
   async remove(contactId: string): Promise<void> {
     if (!this.#modes.delete(contactId))
-      this.#sessions.sessions.get(contactId)?.end(TermReason.Busy, 'its contact was removed');
+      this.#parts.wire.sessions.live.get(contactId)?.end(TermReason.Busy, 'its contact was removed');
     await this.stop(contactId);
+  }
+
+  findPartner(signal: AbortSignal): Promise<Candidate> {
+    return findPartner(this.#parts, signal);
+  }
+
+  dialAgain(): void {
+    this.#clas.session.dialAgain();
+    this.#discovery?.dialAgain();
   }
 
   manageState(on: boolean): void {

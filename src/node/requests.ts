@@ -1,6 +1,4 @@
 import * as z from 'zod/mini';
-import en from 'zod/v4/locales/en.js';
-import { InputError } from '../base/errors.js';
 import { PRIORITIES } from '../bundle/blocks.js';
 import { STATUSES } from '../bundle/report.js';
 
@@ -16,7 +14,7 @@ const mode = maybe(z.enum(['session', 'raw', 'riot']));
 const handle = whole(1);
 
 export const NODE_OPTIONS = z.strictObject({
-  id: text,
+  id: maybe(text),
   dir: maybe(text),
   adapter: maybe(text),
   mode,
@@ -37,6 +35,8 @@ export const NODE_OPTIONS = z.strictObject({
   reports: flag,
   quota: maybe(whole(1)),
   maxBundle: maybe(whole(1)),
+  peerQuota: maybe(whole(1)),
+  keys: maybe(text),
   log: maybe(z.unknown()),
 });
 
@@ -79,18 +79,12 @@ export const REQUESTS = {
   startContact: z.object({ id: text }),
   stopContact: z.object({ id: text }),
   removeContact: z.object({ id: text }),
+  trusted: z.object({}),
+  trust: z.object({ fingerprint: text, node: maybe(text) }),
+  untrust: z.object({ peer: text }),
+  findPartner: z.object({}),
   scan: z.object({ duration: whole(1, 3_600_000) }),
 } as const;
 
 export type Method = keyof typeof REQUESTS;
 export type Params<M extends Method> = z.infer<(typeof REQUESTS)[M]>;
-
-export function validated<T>(schema: z.ZodMiniType<T>, value: unknown): T {
-  const result = schema.safeParse(value, { reportInput: true, error: en().localeError });
-  if (result.success) return result.data;
-  const problems = result.error.issues.map(({ path, message, input }) => {
-    const given = ['string', 'number'].includes(typeof input) ? ` ${JSON.stringify(input).slice(0, 80)}` : '';
-    return path.length > 0 ? `${path.join('.')}${given}: ${message}` : message;
-  });
-  throw new InputError('BAD_VALUE', problems.join('; '));
-}

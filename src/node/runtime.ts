@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { Agent } from '../agent/agent.js';
 import { isLocal } from '../agent/dispatch.js';
 import { reaches } from '../agent/routing.js';
@@ -8,13 +10,19 @@ import { ignore, sleep, within } from '../base/wait.js';
 import { formatAddress, parseAddress } from '../ble/address.js';
 import type { Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
-import { isNull, nodeOf, parseEid } from '../bundle/eid.js';
+import { parseNodeId } from '../bundle/eid.js';
+import { DEFAULT_STOP_TIMEOUT } from '../cla/ble.js';
+import { Sessions } from '../cla/sessions.js';
 import { Store } from '../store/store.js';
+import { Gate } from '../trust/gate.js';
+import { lastNodeId, loadIdentity } from '../trust/identity.js';
+import { type TrustedPeer, TrustList } from '../trust/trust-list.js';
 import { openRadio, parseAdapter } from './adapter.js';
 import { nodeFolder } from './folder.js';
 import { Links } from './links.js';
-import { NODE_OPTIONS, validated } from './requests.js';
+import { NODE_OPTIONS } from './requests.js';
 import type { ContactOptions, ContactStatus, Neighbour, NodeOptions, NodeStatus } from './types.js';
+import { validated } from './validation.js';
 
 const DEFAULT_QUOTA = 2 ** 30;
 const DEFAULT_MAX_BUNDLE = 256 * 2 ** 20;
@@ -24,22 +32,36 @@ const MAX_NEIGHBOURS = 1024;
 /** A running node: its store, agent, radio and CLA, put together. */
 export class Runtime {
   readonly #links: Links | undefined;
+  readonly #sessions: Sessions;
 
   private constructor(
     readonly agent: Agent,
+    readonly gate: Gate,
     private readonly radio: Radio | undefined,
     private readonly options: NodeOptions,
   ) {
-    this.#links = radio && new Links(agent, radio, options);
+    const { stopTimeout = DEFAULT_STOP_TIMEOUT } = options;
+    const { nodeId, store } = agent;
+    this.#sessions = new Sessions({
+      nodeId,
+      gate,
+      stance: () => agent.stance(),
+      maxBundle: store.limits.maxBundle,
+      stopTimeout,
+    });
+    this.#links = radio && new Links(agent, radio, this.#sessions, options);
   }
 
   static async open(options: NodeOptions): Promise<Runtime> {
     validated(NODE_OPTIONS, options);
-    const { quota = DEFAULT_QUOTA, maxBundle = DEFAULT_MAX_BUNDLE, log = silentLogger } = options;
-    const { clock = 'auto', strict = false, reports = false } = options;
-    const nodeId = nodeOf(parseEid(options.id));
-    if (isNull(nodeId))
-      throw new InputError('BAD_EID', `${options.id} is the null endpoint; choose a node ID such as ipn:1.0`);
+    const { quota = DEFAULT_QUOTA, maxBundle = DEFAULT_MAX_BUNDLE, peerQuota, log = silentLogger } = options;
+    const { clock = 'auto', strict = false, reports = false, open = false, carry } = options;
+    const dir = nodeFolder(options.dir);
+    const id = options.id ?? lastNodeId(dir);
+    if (id === undefined) throw new InputError('BAD_EID', 'this node has no ID yet; give one, like --id ipn:1.0');
+    const nodeId = parseNodeId(id);
+    const keys = options.keys ?? [join(dir, 'keys.toml')].find(existsSync);
+    const rules = keys === undefined ? [] : (await import('./key-file.js')).readKeyFile(keys, log);
     const transport = parseAdapter(options.adapter);
     if (options.discover && (!transport || (options.mode ?? 'session') !== 'session')) {
       throw new InputError(
@@ -47,11 +69,12 @@ export class Runtime {
         'discovery needs a radio and session mode; add raw peers with `contact add --raw`',
       );
     }
-    const store = new Store(nodeFolder(options.dir), { quota, maxBundle });
+    const store = new Store(dir, { quota, maxBundle, peerQuota });
     let agent: Agent | undefined;
     try {
-      agent = new Agent(store, { nodeId, clock, strict, reports, carry: options.carry, log });
-      return new Runtime(agent, transport && (await openRadio(transport, store.db, options)), options);
+      agent = new Agent(store, { nodeId, clock, strict, reports, carry, rules, log });
+      const gate = new Gate(await loadIdentity(dir, nodeId), new TrustList(dir), open);
+      return new Runtime(agent, gate, transport && (await openRadio(transport, store.db, options)), options);
     } catch (error) {
       await (agent ?? store.db).close();
       throw error;
@@ -67,6 +90,7 @@ export class Runtime {
     const { nodeId, store, clock, contacts, counters } = this.agent;
     return {
       id: nodeId,
+      fingerprint: this.gate.identity.fingerprint,
       address: this.radio?.address?.mac,
       addressType: this.radio?.address?.type,
       stored: store.count,
@@ -141,6 +165,14 @@ export class Runtime {
     if (!contacts.list().includes(contact)) return;
     if (contacts.get(id).state === 'started') contacts.stop(id);
     contacts.tearDown(id);
+  }
+
+  /** Makes a change to the trust list take effect on the links. */
+  changeTrust(change: (list: TrustList) => TrustedPeer): TrustedPeer {
+    const peer = change(this.gate.trusted);
+    this.#sessions.reviewTrust();
+    this.#links?.dialAgain();
+    return peer;
   }
 
   async scan(duration: number, signal: AbortSignal): Promise<Neighbour[]> {

@@ -1,5 +1,6 @@
 import { deleteHeld } from '../agent/deletion.js';
 import { Registration } from '../agent/delivery.js';
+import type { Transmission } from '../agent/origin.js';
 import { aged } from '../agent/outbound.js';
 import { REASSEMBLY_PREFIX } from '../agent/queues.js';
 import { Reception } from '../agent/reception.js';
@@ -8,18 +9,29 @@ import { whyWaiting } from '../agent/waiting.js';
 import { EMPTY } from '../base/bytes.js';
 import { BpbleError, InputError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
+import { inTurns } from '../base/steps.js';
 import { abortable, onAbort } from '../base/wait.js';
 import { PRIORITIES } from '../bundle/blocks.js';
-import { bundleId, CHUNK_SIZE } from '../bundle/bundle.js';
+import { bundleId, CHUNK_SIZE, type Head } from '../bundle/bundle.js';
 import { parseEid } from '../bundle/eid.js';
 import { streamBundle } from '../bundle/encode.js';
 import { Reason } from '../bundle/report.js';
 import { Spool } from '../store/body.js';
 import type { Held } from '../store/store.js';
 import { Handles } from './handles.js';
-import { type Method, type Params, REQUESTS, validated } from './requests.js';
+import { type Method, type Params, REQUESTS } from './requests.js';
 import type { Runtime } from './runtime.js';
-import type { BundleSummary, ContactStatus, ImportResult, Neighbour, NodeStatus, StoredBundle } from './types.js';
+import type {
+  BundleSummary,
+  Candidate,
+  ContactStatus,
+  ImportResult,
+  Neighbour,
+  NodeStatus,
+  StoredBundle,
+  TrustedPeer,
+} from './types.js';
+import { validated } from './validation.js';
 
 const LIST_PAGE = 200;
 const MAX_TRACKED = 100_000;
@@ -44,6 +56,10 @@ export interface Results {
   startContact: ContactStatus;
   stopContact: ContactStatus;
   removeContact: object;
+  trusted: { peers: TrustedPeer[] };
+  trust: TrustedPeer;
+  untrust: TrustedPeer;
+  findPartner: Candidate;
   scan: { neighbours: Neighbour[] };
 }
 
@@ -72,6 +88,25 @@ function summarize({ id, head, destination, priority, payload }: Held): BundleSu
     destination,
     priority: PRIORITIES[priority] ?? 'normal',
     length: payload.length,
+  };
+}
+
+function transmissionOf(params: Params<'send'>, nodeId: string): Transmission {
+  const { lifetime, priority, hopLimit, track } = params;
+  const reportTo = params.reportTo === undefined ? nodeId : parseEid(params.reportTo);
+  if (track && reportTo !== nodeId)
+    throw new InputError('BAD_VALUE', `cannot wait for a report that goes to ${reportTo}`);
+  const reports = [...(params.reports ?? []), ...(track ? (['delivered', 'deleted'] as const) : [])];
+  const flags = reports.reduce((sum, status) => sum | REQUEST_FLAGS[status], 0);
+  const source = params.source === undefined ? undefined : parseEid(params.source);
+  return {
+    destination: parseEid(params.destination),
+    source,
+    lifetime,
+    priority,
+    hopLimit,
+    flags,
+    reportTo: flags ? reportTo : undefined,
   };
 }
 
@@ -120,9 +155,14 @@ export class LocalService implements Service {
     },
     import: async ({ upload, data }) => {
       const handle = this.#upload({ upload, kind: 'bundle', data });
-      const { head, duplicate, warnings } = this.#ending(handle, () => this.#handles.get(handle, Reception).end());
-      await this.runtime.agent.store.db.durable();
-      return { id: bundleId(head.primary), duplicate, warnings };
+      const reception = this.#handles.take(handle, Reception);
+      try {
+        const { head, duplicate, warnings } = reception.end();
+        await this.runtime.agent.store.db.durable();
+        return { id: bundleId(head.primary), duplicate, warnings };
+      } finally {
+        reception.close();
+      }
     },
     export: ({ number }) => {
       const held = this.#held(number);
@@ -190,6 +230,10 @@ export class LocalService implements Service {
       await this.runtime.removeContact(id);
       return {};
     },
+    trusted: () => ({ peers: this.runtime.gate.trusted.list() }),
+    trust: ({ fingerprint, node }) => this.runtime.changeTrust((list) => list.add(fingerprint, node)),
+    untrust: ({ peer }) => this.runtime.changeTrust((list) => list.remove(peer)),
+    findPartner: (_, signal) => this.runtime.links.findPartner(signal),
     scan: async ({ duration }, signal) => ({ neighbours: await this.runtime.scan(duration, signal) }),
   };
 
@@ -208,35 +252,21 @@ export class LocalService implements Service {
 
   async #send(params: Params<'send'>): Promise<Results['send']> {
     const { agent } = this.runtime;
-    const { upload, data, lifetime, priority, hopLimit, track } = params;
+    const { upload, data, track } = params;
     const handle = this.#upload({ upload, kind: 'payload', data });
-    const head = this.#ending(handle, () => {
+    const spool = this.#handles.take(handle, Spool);
+    let head: Head;
+    try {
       if (track && this.#tracked.size >= MAX_TRACKED)
         throw new BpbleError('TOO_MANY_TRACKED', `${MAX_TRACKED} bundles are already being tracked`);
-      const reportTo = params.reportTo === undefined ? agent.nodeId : parseEid(params.reportTo);
-      if (track && reportTo !== agent.nodeId)
-        throw new InputError('BAD_VALUE', `cannot wait for a report that goes to ${reportTo}`);
-      const reports = [...(params.reports ?? []), ...(track ? (['delivered', 'deleted'] as const) : [])];
-      const flags = reports.reduce((sum, status) => sum | REQUEST_FLAGS[status], 0);
-      const source = params.source === undefined ? undefined : parseEid(params.source);
-      const request = { destination: parseEid(params.destination), source, lifetime, priority, hopLimit, flags };
-      return agent.origin.create(
-        { ...request, reportTo: flags ? reportTo : undefined },
-        this.#handles.get(handle, Spool),
-      );
-    });
+      head = await inTurns(agent.origin.create(transmissionOf(params, agent.nodeId), spool), this.#scope.signal);
+    } finally {
+      spool.close();
+    }
     const id = bundleId(head.primary);
     if (track) this.#tracked.set(id, agent.reports.track(id));
     await agent.store.db.durable();
     return { id, length: head.payload.length, warning: this.runtime.warningFor(head) };
-  }
-
-  #ending<T>(handle: number, lastUse: () => T): T {
-    try {
-      return lastUse();
-    } finally {
-      this.#handles.release(handle);
-    }
   }
 
   #held(number: number): Held {

@@ -1,5 +1,8 @@
 import type { Logger } from '../base/log.js';
 
+export type { Candidate } from '../cla/sessions.js';
+export type { TrustedPeer } from '../trust/trust-list.js';
+
 /* The data of the public API. Durations are in milliseconds and sizes in bytes. */
 
 export type Priority = 'bulk' | 'normal' | 'expedited';
@@ -8,15 +11,15 @@ export type Priority = 'bulk' | 'normal' | 'expedited';
 export type WireMode = 'session' | 'raw' | 'riot';
 
 export interface NodeOptions {
-  /** The node ID, such as `ipn:1.0` or `dtn://name/`. */
-  id: string;
+  /** The node ID, such as `ipn:1.0` or `dtn://name/`. Default: the one that this folder last ran with. */
+  id?: string | undefined;
   /** The node's folder. Default: `$BPBLE_DIR`, or `bpble` under the XDG state folder. */
   dir?: string | undefined;
   /** `hci0` (the default), `serial:PATH[,BAUD]`, `unix:PATH` or `none`. */
   adapter?: string | undefined;
   /** The wire mode of its contacts. Default: `session`. */
   mode?: WireMode | undefined;
-  /** Admit any node in range to a session. */
+  /** Admit any node in range to a session, and not only those that are trusted. */
   open?: boolean | undefined;
   /** Advertise, scan, and add and remove session contacts by itself. */
   discover?: boolean | undefined;
@@ -43,6 +46,10 @@ export interface NodeOptions {
   reports?: boolean | undefined;
   quota?: number | undefined;
   maxBundle?: number | undefined;
+  /** The most that the bundles from one peer may take. Default: three quarters of the quota. */
+  peerQuota?: number | undefined;
+  /** The file of BPSec keys and rules. Default: `keys.toml` in the node's folder, if it is there. */
+  keys?: string | undefined;
   log?: Logger | undefined;
 }
 
@@ -73,6 +80,9 @@ export interface LinkStatus {
   /** The EID patterns that the peer has announced. */
   learned: string[];
   address?: string;
+  /** Of a session. `tls` is a stranger's, which is encrypted but could be anyone's. */
+  security?: 'paired' | 'tls' | 'plain';
+  fingerprint?: string;
   mtu?: number;
   rssi?: number;
   phy?: string;
@@ -92,6 +102,7 @@ export interface ContactStatus {
 
 export interface NodeStatus {
   id: string;
+  fingerprint: string;
   /** Present while the adapter is up. */
   address: string | undefined;
   addressType: 'public' | 'random' | undefined;

@@ -40,14 +40,21 @@ export function deleteBody(db: Database, body: number): void {
   db.run('DELETE FROM chunks WHERE body = ?', body);
 }
 
+export interface Claim {
+  /** The bundle's size in all. */
+  size?: number;
+  /** The peer whose share it counts against. */
+  origin?: string | null;
+}
+
 /** What a spool needs of the store. */
 export interface Space {
   readonly db: Database;
   /** Bytes in spools, which count against the quota. */
   spooled: number;
   newId(): number;
-  /** Throws unless a bundle of `size` bytes in all may take `more` bytes now. */
-  demandRoom(more: number, size: number): void;
+  /** Throws unless a bundle may take `more` bytes now. */
+  demandRoom(more: number, claim: Claim): void;
   demandDisk(more: number): void;
 }
 
@@ -61,7 +68,10 @@ export class Spool {
   /** The quota already covers these bytes, so only the disk can refuse them. */
   claimed = false;
 
-  constructor(private readonly space: Space) {}
+  constructor(
+    private readonly space: Space,
+    private readonly origin: string | null,
+  ) {}
 
   write(data: Buffer): void {
     this.#hash.update(data);
@@ -104,7 +114,7 @@ export class Spool {
     const { space } = this;
     const data = this.#pending.take(CHUNK_SIZE);
     if (this.claimed) space.demandDisk(data.length);
-    else space.demandRoom(data.length, this.#written + data.length);
+    else space.demandRoom(data.length, { size: this.#written + data.length, origin: this.origin });
     if (this.#body === null) {
       this.#rollbacks = space.db.rollbacks;
       this.#body = space.newId();

@@ -1,10 +1,11 @@
 import { EventEmitter } from 'node:events';
-import { closeSync, fdatasync, fsyncSync, mkdirSync, openSync } from 'node:fs';
+import { closeSync, fdatasync, mkdirSync, openSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import Sqlite from 'better-sqlite3';
 import { codeOf, messageOf, StoreError } from '../base/errors.js';
+import { FOLDER_MODE, syncPath } from '../base/files.js';
 import { type Deferred, deferred } from '../base/wait.js';
 import { APPLICATION_ID, FORMAT_VERSION, SCHEMA } from './schema.js';
 
@@ -24,12 +25,6 @@ function explain(error: unknown, path: string): StoreError {
   if (code === 'SQLITE_FULL' || code === 'ENOSPC')
     return new StoreError('STORE_FULL', `the disk that holds ${path} is full`);
   return new StoreError('STORE_FAILED', `cannot use ${path}: ${messageOf(error)}`, { cause: error });
-}
-
-function syncFolder(path: string): void {
-  const fd = openSync(path, 'r');
-  fsyncSync(fd);
-  closeSync(fd);
 }
 
 interface DatabaseEvents {
@@ -63,12 +58,12 @@ export class Database extends EventEmitter<DatabaseEvents> {
     this.path = join(resolve(dir), 'store.db');
     let db: Sqlite.Database | undefined;
     try {
-      mkdirSync(dir, { recursive: true, mode: 0o750 });
+      mkdirSync(dir, { recursive: true, mode: FOLDER_MODE });
       db = new Sqlite(this.path, { timeout: 0 });
       this.#db = db;
       this.#prepareFile();
       this.#wal = openSync(`${this.path}-wal`, 'r+');
-      for (const folder of [dirname(this.path), dirname(dirname(this.path))]) syncFolder(folder);
+      for (const folder of [dirname(this.path), dirname(dirname(this.path))]) syncPath(folder);
     } catch (error) {
       db?.close();
       throw explain(error, this.path);

@@ -4,11 +4,12 @@ import type { Head } from '../bundle/bundle.js';
 import { decodeHead } from '../bundle/decode.js';
 import { encodeHead } from '../bundle/encode.js';
 import type { Ranges } from '../bundle/fragment.js';
-import { deleteBody, type Space, Spool, type StoredPayload, storedPayload } from './body.js';
+import { type Claim, deleteBody, type Space, Spool, type StoredPayload, storedPayload } from './body.js';
 import { Database } from './database.js';
 
 /** Deleting takes disk space too, so new bundles leave this much free. */
 const DISK_RESERVE = 16 << 20;
+const PEER_SHARE = 0.75;
 const DISK_CHECK_BYTES = 1 << 20;
 /** A row and its index entries, as counted against the disk. */
 const ROW_OVERHEAD = 256;
@@ -17,6 +18,8 @@ const ENTRY = 'id, queue, priority, destination, origin, size, arrived, expires'
 export interface Limits {
   quota: number;
   maxBundle: number;
+  /** The most that the bundles from one peer may take. */
+  peerQuota?: number | undefined;
 }
 
 /** What routing needs of a held bundle. Times are on the node's clock. */
@@ -53,6 +56,8 @@ export class Store implements Space {
   durableId: number;
   #lastId = 0;
   #diskAllowance = 0;
+  /** Bytes by the peer that they came from. Counted only once a peer could be near its share. */
+  #shares: Map<string, number> | undefined;
 
   constructor(
     dir: string,
@@ -81,26 +86,38 @@ export class Store implements Space {
     return ++this.#lastId;
   }
 
-  spool(): Spool {
-    return new Spool(this);
+  /** `origin` is the peer that the bytes come from. */
+  spool(origin: string | null = null): Spool {
+    return new Spool(this, origin);
   }
 
-  demandRoom(more: number, size: number = more): void {
+  demandSize(size: number): void {
     const { quota, maxBundle } = this.limits;
     const largest = Math.min(quota, maxBundle);
-    if (size > largest) {
-      const setting = largest === maxBundle ? '--max-bundle' : '--quota';
-      throw new BundleError(
-        'BUNDLE_TOO_LARGE',
-        `the bundle is above this node's limit of ${largest} bytes; raise ${setting}`,
-      );
-    }
+    if (size <= largest) return;
+    const setting = largest === maxBundle ? '--max-bundle' : '--quota';
+    throw new BundleError(
+      'BUNDLE_TOO_LARGE',
+      `the bundle is above this node's limit of ${largest} bytes; raise ${setting}`,
+    );
+  }
+
+  demandRoom(more: number, { size = more, origin = null }: Claim = {}): void {
+    const { quota, peerQuota = quota * PEER_SHARE } = this.limits;
+    this.demandSize(size);
     if (this.bytes + this.spooled + more > quota) {
       throw new StoreError(
         'STORE_FULL',
         `the store is full (its quota is ${quota} bytes); raise --quota, or see \`bpble bundles rm\``,
       );
     }
+    // A peer with nothing here may bring one bundle of any size.
+    const share = origin !== null && this.bytes + size > peerQuota ? (this.#sharesNow().get(origin) ?? 0) : 0;
+    if (share > 0 && share + size > peerQuota)
+      throw new StoreError(
+        'STORE_FULL',
+        `the store is full for ${origin}, whose share is ${Math.floor(peerQuota)} bytes; raise --peer-quota`,
+      );
     this.demandDisk(more);
   }
 
@@ -124,8 +141,7 @@ export class Store implements Space {
       ...[payload.body, JSON.stringify(bundle.ranges), head, payload.inline],
     );
     if (payload.body !== null) this.db.run('DELETE FROM spools WHERE body = ?', payload.body);
-    this.count++;
-    this.bytes += size;
+    this.#account(origin, 1, size);
     return id;
   }
 
@@ -159,13 +175,12 @@ export class Store implements Space {
   }
 
   /** With `keepBody`, the payload stays for another row to take over in this same turn. */
-  remove({ id, size, payload }: Held, keepBody = false): void {
+  remove({ id, size, origin, payload }: Held, keepBody = false): void {
     if (!this.has(id)) return;
     this.db.run('DELETE FROM bundles WHERE id = ?', id);
     this.db.run('DELETE FROM copies WHERE bundle = ?', id);
     if (payload.body !== null && !keepBody) deleteBody(this.db, payload.body);
-    this.count--;
-    this.bytes -= size;
+    this.#account(origin, -1, -size);
   }
 
   /** The oldest durable bundles of one queue and priority, after an ID. */
@@ -182,6 +197,10 @@ export class Store implements Space {
     return this.#ids('expires < ? ORDER BY expires LIMIT ?', now, limit);
   }
 
+  firstIn(queue: string): number | undefined {
+    return this.#ids('queue = ? LIMIT 1', queue)[0];
+  }
+
   /** Bundles in the queues whose names start with `prefix`. */
   idsUnder(prefix: string): number[] {
     return this.#ids('queue >= ? AND queue < ?', prefix, `${prefix}\u{10ffff}`);
@@ -191,7 +210,25 @@ export class Store implements Space {
     return this.db.all<{ id: number }>(`SELECT id FROM bundles WHERE ${condition}`, ...values).map(({ id }) => id);
   }
 
+  #account(origin: string | null, count: number, bytes: number): void {
+    this.count += count;
+    this.bytes += bytes;
+    if (origin === null || !this.#shares) return;
+    const share = (this.#shares.get(origin) ?? 0) + bytes;
+    if (share > 0) this.#shares.set(origin, share);
+    else this.#shares.delete(origin);
+  }
+
+  #sharesNow(): Map<string, number> {
+    const sql = 'SELECT origin, sum(size) AS bytes FROM bundles WHERE origin IS NOT NULL GROUP BY origin';
+    this.#shares ??= new Map(
+      this.db.all<{ origin: string; bytes: number }>(sql).map(({ origin, bytes }) => [origin, bytes]),
+    );
+    return this.#shares;
+  }
+
   #loadTotals(): void {
+    this.#shares = undefined;
     const [lastId = 0, count = 0, bytes = 0] = this.db.meta<number[]>('totals') ?? [];
     this.#lastId = Math.max(this.#lastId, lastId);
     this.count = count;

@@ -40,3 +40,9 @@ export async function texts(node, endpoint, count) {
     if (received.length === count) return received;
   }
 }
+
+/** Has each node trust the other. */
+export async function introduce(a, b) {
+  await a.trust((await b.status()).fingerprint);
+  await b.trust((await a.status()).fingerprint);
+}

@@ -122,14 +122,6 @@ test('a peer whose sessions keep failing is dialled again only after growing pau
   expect((await a.status()).contacts[0].state).toBe('set-up');
 });
 
-test('without open, no session starts and nothing moves', async () => {
-  const { node } = await bench();
-  const [a, b] = await nodesOn(node, 2, (n) => ({ open: n === 0 }));
-  await a.send('ipn:2.1', 'unwanted');
-  await b.logs(/ipn:1.0 is not admitted; run with --open/);
-  expect([(await a.status()).stored, (await b.status()).stored, (await b.status()).contacts]).toEqual([1, 0, []]);
-});
-
 test('a full store refuses, and the sender keeps the bundle until there is room', async () => {
   const { node } = await bench();
   const [a, b] = await nodesOn(node, 2, (n) => ({ quota: n === 1 ? 60_000 : undefined }));
@@ -176,5 +168,5 @@ test("the GATT service gives our ID and PSM, and a peer's gives its PSM where it
     name: 'phone',
     service: { uuid: SERVICE_UUID, data: Buffer.alloc(0), characteristics: { [PSM_UUID]: Buffer.of(0x93, 0) } },
   });
-  expect((await (await channels.next()).receive()).toString('latin1')).toBe('dtn!\x04\x00');
+  expect((await (await channels.next()).receive()).toString('latin1')).toBe('dtn!\x04\x01');
 });

@@ -48,7 +48,7 @@ function sessionOn(rig, stream, options = {}) {
 async function scripted({ rig = new Rig(), opening = HELLO + init(), ...options } = {}) {
   const [ours, theirs] = wire();
   const [heard, parser] = [new Inbox(), new MessageParser()];
-  theirs.on('data', (chunk) => [...parser.push(chunk)].forEach(heard.push));
+  theirs.once('data', () => theirs.on('data', (chunk) => [...parser.push(chunk)].forEach(heard.push)));
   const session = sessionOn(rig, ours, options);
   const say = (hex) => theirs.write(Buffer.from(hex.replaceAll(' ', ''), 'hex'));
   say(opening);
@@ -146,7 +146,10 @@ test('both ends send large transfers at once, and tshark reads the stream as TCP
   const [a, b] = [new Rig(), new Rig({ nodeId: 'ipn:2.0', carry: true })];
   const ends = wire();
   const packets = [];
-  for (const [index, end] of ends.entries()) end.on('data', (bytes) => packets.push({ bytes, back: index === 0 }));
+  for (const [index, end] of ends.entries()) {
+    const push = end.push.bind(end);
+    end.push = (bytes) => packets.push({ bytes, back: index === 0 }) && push(bytes);
+  }
   const sessions = [sessionOn(a, ends[0], { active: true }), sessionOn(b, ends[1])];
   const text = 'x'.repeat(50_000);
   a.send('ipn:2.1', text);

@@ -93,7 +93,7 @@ export class Activities {
     signal?.throwIfAborted();
     const linked = new HciError(`no dial to ${formatAddress(peer)}`, Status.ConnectionAlreadyExists);
     if (this.host.linkTo(peer)) throw linked;
-    if (this.full) throw new LinkError('TOO_MANY_LINKS', `the adapter already has ${this.host.links.size} links`);
+    this.#demandRoom();
     const { host } = this;
     const outcome = deferred<Link>();
     // A peer that dials us first will never answer our own dial.
@@ -129,6 +129,7 @@ export class Activities {
       .bytes(encodeWithEventLength(parameters));
     await this.#syncScanning();
     await this.#syncAdvertising().catch(ignore);
+    this.#demandRoom();
     try {
       await this.host.commands.run(Op.LeCreateConnection, command.done());
     } catch (error) {
@@ -163,7 +164,8 @@ export class Activities {
   async #syncAdvertising(): Promise<void> {
     const advertisement = this.#dialling && this.#exclusiveDial ? undefined : this.wishes.advertisement;
     // With no room for a link we stay visible, so that neighbours know to wait for their turn.
-    const type = this.full ? AdvertisingType.NonConnectable : AdvertisingType.Connectable;
+    const lastIsPromised = this.#dialling && this.host.links.size + 1 >= this.wishes.maxLinks;
+    const type = this.full || lastIsPromised ? AdvertisingType.NonConnectable : AdvertisingType.Connectable;
     if (advertisement === this.#advertised?.advertisement && (!advertisement || type === this.#advertised?.type))
       return;
     const { commands } = this.host;
@@ -191,6 +193,10 @@ export class Activities {
       if (!this.#dialling) this.#noteCeiling(error);
       throw error;
     });
+  }
+
+  #demandRoom(): void {
+    if (this.full) throw new LinkError('TOO_MANY_LINKS', `the adapter already has ${this.host.links.size} links`);
   }
 
   #noteCeiling(error: unknown): void {

@@ -3,7 +3,6 @@ import { LinkError } from '../../base/errors.js';
 
 /* The messages of TCPCLv4 (RFC 9174, sections 4 to 6). */
 
-export const VERSION = 4;
 export const MessageType = { Segment: 1, Ack: 2, Refuse: 3, Keepalive: 4, Term: 5, Reject: 6, Init: 7 } as const;
 export const SegmentFlag = { End: 0x01, Start: 0x02 } as const;
 export const TermReason = {
@@ -27,7 +26,6 @@ export const RejectReason = { TypeUnknown: 1, Unsupported: 2, Unexpected: 3 } as
 export const TRANSFER_LENGTH_ITEM = 0x0001;
 export const SEGMENT_MRU = 256 * 1024;
 
-const MAGIC = Buffer.from('dtn!');
 const CRITICAL = 0x01;
 const REPLY = 0x01;
 /** A whole segment, and room for its extension items. */
@@ -67,9 +65,7 @@ export type Message =
   | { kind: 'Reject'; reason: number; header: number };
 
 /** What a peer can send. Nothing after an unknown type can be read. */
-export type Received = Message | { kind: 'Contact'; version: number } | { kind: 'Unknown'; header: number };
-
-export const CONTACT_HEADER: Buffer = new Writer().bytes(MAGIC).u8(VERSION, 0).done();
+export type Received = Message | { kind: 'Unknown'; header: number };
 
 function writeItems(writer: Writer, items: Item[]): Writer {
   const all = new Writer();
@@ -149,20 +145,10 @@ function readMessage(reader: Reader): Received {
   }
 }
 
-function readContact(reader: Reader): Received {
-  if (!reader.bytes(MAGIC.length).equals(MAGIC)) {
-    throw new LinkError('NOT_TCPCL', 'the peer does not speak session mode; is it a raw peer on this PSM?');
-  }
-  const version = reader.u8();
-  reader.skip(1);
-  return { kind: 'Contact', version };
-}
-
-/** Cuts a stream into its contact header, then its messages. */
+/** Cuts a stream into messages. */
 export class MessageParser {
   readonly #input = new ByteQueue();
   #needed = 1;
-  #read: (reader: Reader) => Received = readContact;
 
   *push(chunk: Buffer): Generator<Received> {
     const input = this.#input;
@@ -174,7 +160,7 @@ export class MessageParser {
       const start = reader.offset;
       let message: Received;
       try {
-        message = this.#read(reader);
+        message = readMessage(reader);
       } catch (error) {
         if (!(error instanceof TruncatedError)) throw error;
         this.#needed = error.needed - start;
@@ -183,7 +169,6 @@ export class MessageParser {
         input.push(reader.data.subarray(start));
         return;
       }
-      this.#read = readMessage;
       yield message;
     }
   }

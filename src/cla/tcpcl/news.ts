@@ -15,10 +15,10 @@ import type { Item } from './messages.js';
 export const SESSION_ITEM = 0xb1e0;
 export const NEWS_ITEM = 0xb1e1;
 
-const Flag = { Carries: 0x01, AsksHoldings: 0x02 } as const;
+const Flag = { Carries: 0x01, AsksHoldings: 0x02, Pairing: 0x04 } as const;
 
-export function sessionItem({ carries, asksHoldings }: Stance): Item {
-  const flags = (carries ? Flag.Carries : 0) | (asksHoldings ? Flag.AsksHoldings : 0);
+export function sessionItem({ carries, asksHoldings }: Stance, pairing: boolean): Item {
+  const flags = (carries ? Flag.Carries : 0) | (asksHoldings ? Flag.AsksHoldings : 0) | (pairing ? Flag.Pairing : 0);
   return { type: SESSION_ITEM, critical: false, value: Buffer.of(flags) };
 }
 
@@ -27,6 +27,11 @@ export function readSessionItem(items: Item[]): Stance | undefined {
   const item = items.find(({ type }) => type === SESSION_ITEM);
   const flags = item?.value[0] ?? 0;
   return item && { carries: (flags & Flag.Carries) !== 0, asksHoldings: (flags & Flag.AsksHoldings) !== 0 };
+}
+
+/** Whether the peer opens the session only to show its key. */
+export function isPairing(items: Item[]): boolean {
+  return items.some(({ type, value }) => type === SESSION_ITEM && ((value[0] ?? 0) & Flag.Pairing) !== 0);
 }
 
 /** A transfer has to hold a bundle, so one that brings news holds this: empty, expired and for nobody. */

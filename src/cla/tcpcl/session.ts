@@ -1,13 +1,13 @@
 import type { Duplex } from 'node:stream';
 import { type Cancel, type Clock, every, systemClock } from '../../base/clock.js';
-import { LinkError } from '../../base/errors.js';
+import { BpbleError, LinkError } from '../../base/errors.js';
 import { hex, nameOf, printable } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
 import { ignore } from '../../base/wait.js';
 import { type Eid, isNull, nodeOf, parseEid } from '../../bundle/eid.js';
 import type { Port, Stance } from '../port.js';
+import { exchangeHeaders, VERSION } from './contact-header.js';
 import {
-  CONTACT_HEADER,
   encodeMessage,
   type Init,
   type Message,
@@ -17,9 +17,8 @@ import {
   RejectReason,
   SEGMENT_MRU,
   TermReason,
-  VERSION,
 } from './messages.js';
-import { readSessionItem, SESSION_ITEM, sessionItem } from './news.js';
+import { isPairing, readSessionItem, SESSION_ITEM, sessionItem } from './news.js';
 import { Receiver } from './receiver.js';
 import { Sender } from './sender.js';
 
@@ -46,6 +45,7 @@ export interface SessionPeer {
   transferMru: number;
   /** Undefined for a peer that exchanges no news. */
   news: { ours: Stance; theirs: Stance } | undefined;
+  pairing: boolean;
 }
 
 export interface SessionOptions {
@@ -56,8 +56,15 @@ export interface SessionOptions {
   stance: Stance;
   /** The most bytes that may be unacknowledged. */
   window(): number;
-  /** Gives the peer's port, or throws SessionEnd to turn it away. The caller closes the port. */
-  admit(peer: SessionPeer): Port;
+  /** Sets TLS up on the stream. Without it, none is offered. */
+  secure?: ((stream: Duplex, signal: AbortSignal) => Promise<Duplex>) | undefined;
+  /** Open the session only to show our key. */
+  pairing?: boolean | undefined;
+  /**
+   * Gives the peer's port, which the caller closes; or 'introduced' to show a pairing peer our ID and part.
+   * Throws LinkError to turn the peer away.
+   */
+  admit(peer: SessionPeer): Port | 'introduced';
   clock?: Clock;
 }
 
@@ -75,46 +82,33 @@ export class Session {
   #pendingAnswers = 0;
   #lastSent = 0;
   #lastHeard = 0;
-  /** Resolves, with the cause, when the session is over. The caller then closes the stream. */
+  /** The connection, and then TLS on it. */
+  #stream: Duplex;
+  #unwritten: Buffer[] = [];
+  /** Resolves, with the cause, when the session is over. The caller then ends `stream`. */
   readonly ended: Promise<unknown>;
 
   constructor(
-    private readonly stream: Duplex,
+    connection: Duplex,
     private readonly options: SessionOptions,
   ) {
     this.#clock = options.clock ?? systemClock;
-    const parser = new MessageParser();
-    stream.on('data', (chunk: Buffer) => {
-      this.#lastHeard = this.#clock.now();
-      try {
-        for (const message of parser.push(chunk)) {
-          if (this.#scope.signal.aborted) return;
-          this.#handle(message);
-        }
-      } catch (error) {
-        this.#scope.abort(error);
-      }
-    });
-    const closed = (error?: unknown): void =>
-      this.#scope.abort(error ?? new LinkError('CONNECTION_CLOSED', 'the peer closed the connection'));
-    stream
-      .on('error', closed)
-      .on('end', closed)
-      .on('close', () => closed());
-    this.#timers.push(
-      this.#clock.after(
-        HANDSHAKE_MS,
-        () => this.#transfers || closed(new LinkError('HANDSHAKE_TIMEOUT', 'the peer did not start a session')),
-      ),
-    );
-    if (options.active) stream.write(CONTACT_HEADER);
+    this.#stream = this.#watched(connection);
+    const late = new LinkError('HANDSHAKE_TIMEOUT', 'the peer did not start a session');
+    this.#timers.push(this.#clock.after(HANDSHAKE_MS, () => this.#transfers || this.#scope.abort(late)));
+    this.#scope.spawn((signal) => this.#greet(signal));
     this.ended = this.#scope.ended().then(async (cause) => {
       for (const cancel of this.#timers) cancel();
       await this.#sending.close();
       this.#transfers?.receiver.close();
       await this.#answers;
+      this.#flush();
       return this.#ending?.cause ?? cause;
     });
+  }
+
+  get stream(): Duplex {
+    return this.#stream;
   }
 
   /** Ends the session politely, letting transfers under way be acknowledged. */
@@ -141,8 +135,6 @@ export class Session {
     const transfers = this.#transfers;
     let expected = true;
     switch (message.kind) {
-      case 'Contact':
-        return this.#greet(message.version);
       case 'Unknown':
         this.#write({ kind: 'Reject', reason: RejectReason.TypeUnknown, header: message.header });
         throw new LinkError('BAD_MESSAGE', `the peer sent a message of unknown type ${hex(message.header)}`);
@@ -177,20 +169,44 @@ export class Session {
     this.#endIfDone();
   }
 
-  #greet(version: number): void {
-    const { active } = this.options;
-    const mismatch = new SessionEnd(
-      TermReason.VersionMismatch,
-      `the peer speaks TCPCL version ${version}, not ${VERSION}`,
-    );
-    if (active && version !== VERSION) throw mismatch;
-    this.#greeted = true;
-    if (!active) this.stream.write(CONTACT_HEADER);
-    if (version !== VERSION) this.terminate(mismatch);
-    else if (active) this.#sendInit();
+  #watched(stream: Duplex): Duplex {
+    const closed = (error?: unknown): void =>
+      this.#scope.abort(error ?? new LinkError('CONNECTION_CLOSED', 'the peer closed the connection'));
+    return stream
+      .on('error', closed)
+      .on('end', closed)
+      .on('close', () => closed());
   }
 
-  #sendInit(): void {
+  async #greet(signal: AbortSignal): Promise<void> {
+    const { active, secure } = this.options;
+    const { version, canTls } = await exchangeHeaders(this.#stream, active, secure !== undefined, signal);
+    const mismatch =
+      version !== VERSION &&
+      new SessionEnd(TermReason.VersionMismatch, `the peer speaks TCPCL version ${version}, not ${VERSION}`);
+    if (active && mismatch) throw mismatch;
+    if (secure && canTls && !mismatch) this.#stream = this.#watched(await secure(this.#stream, signal));
+    this.#greeted = true;
+    if (mismatch) this.terminate(mismatch);
+    else if (active) this.#sendInit(this.options.pairing);
+    const parser = new MessageParser();
+    this.#stream.on('data', (chunk: Buffer) => this.#read(parser, chunk)).resume();
+  }
+
+  #read(parser: MessageParser, chunk: Buffer): void {
+    if (this.#scope.signal.aborted) return;
+    this.#lastHeard = this.#clock.now();
+    try {
+      for (const message of parser.push(chunk)) {
+        this.#handle(message);
+        if (this.#scope.signal.aborted) return;
+      }
+    } catch (error) {
+      this.#scope.abort(error);
+    }
+  }
+
+  #sendInit(pairing = false): void {
     const { nodeId, transferMru, stance } = this.options;
     this.#write({
       kind: 'Init',
@@ -198,7 +214,7 @@ export class Session {
       segmentMru: SEGMENT_MRU,
       transferMru,
       nodeId,
-      items: [sessionItem(stance)],
+      items: [sessionItem(stance, pairing)],
     });
   }
 
@@ -206,14 +222,22 @@ export class Session {
     const { active, window, admit } = this.options;
     const theirs = readSessionItem(init.items);
     const news = theirs && { ours: this.options.stance, theirs };
-    let port: Port;
+    let port: Port | 'introduced';
     try {
-      port = admit({ node: this.#acceptable(init), transferMru: init.transferMru, news });
+      port = admit({
+        node: this.#acceptable(init),
+        transferMru: init.transferMru,
+        news,
+        pairing: isPairing(init.items),
+      });
     } catch (error) {
-      if (!(error instanceof SessionEnd)) throw error;
-      return this.terminate(error);
+      if (!(error instanceof BpbleError)) throw error;
+      return this.terminate(
+        error instanceof SessionEnd ? error : new SessionEnd(TermReason.ContactFailure, error.message),
+      );
     }
-    if (!active) this.#sendInit();
+    if (!active) this.#sendInit(port === 'introduced');
+    if (port === 'introduced') return this.terminate(new SessionEnd(TermReason.Unknown, 'the keys have been shown'));
     const sender = new Sender((message) => this.#write(message), Math.min(init.segmentMru, SEGMENT_MRU), window);
     this.#transfers = { sender, receiver: new Receiver(port) };
     const send = (loop: (signal: AbortSignal) => Promise<void>): void =>
@@ -251,22 +275,28 @@ export class Session {
   /** Answers leave in the order of what they answer, however long each waits for the disk. */
   #answer(answer: Message | Promise<Message>): void {
     if (answer instanceof Promise) answer.catch(ignore);
-    if (++this.#pendingAnswers >= MAX_PENDING_ANSWERS) this.stream.pause();
+    if (++this.#pendingAnswers >= MAX_PENDING_ANSWERS) this.#stream.pause();
     this.#answers = this.#answers
       .then(() => answer)
       .then((message) => {
         this.#write(message);
-        if (--this.#pendingAnswers === MAX_PENDING_ANSWERS / 2) this.stream.resume();
+        if (--this.#pendingAnswers === MAX_PENDING_ANSWERS / 2) this.#stream.resume();
         this.#endIfDone();
       })
       .catch((error) => this.#scope.abort(error));
   }
 
+  /** Messages of one tick leave together, so that small ones share a TLS record. */
   #write(message: Message): void {
-    const { stream } = this;
+    if (this.#unwritten.push(encodeMessage(message)) === 1) process.nextTick(() => this.#flush());
+    this.#lastSent = this.#clock.now();
+  }
+
+  #flush(): void {
+    const stream = this.#stream;
+    const messages = this.#unwritten.splice(0);
     if (stream.writableLength > MAX_UNWRITTEN)
       this.#scope.abort(new LinkError('PEER_STALLED', 'the peer has stopped reading'));
-    else if (stream.writable) stream.write(encodeMessage(message));
-    this.#lastSent = this.#clock.now();
+    else if (stream.writable && messages.length > 0) stream.write(Buffer.concat(messages));
   }
 }

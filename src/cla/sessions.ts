@@ -1,0 +1,183 @@
+import { EventEmitter } from 'node:events';
+import type { Duplex } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { systemClock } from '../base/clock.js';
+import { LinkError } from '../base/errors.js';
+import { ignore, onAbort } from '../base/wait.js';
+import type { Eid } from '../bundle/eid.js';
+import type { Gate } from '../trust/gate.js';
+import { type Credentials, secure } from '../trust/tls.js';
+import type { Peer, Port, Stance } from './port.js';
+import { TermReason } from './tcpcl/messages.js';
+import { Session, SessionEnd, type SessionPeer } from './tcpcl/session.js';
+import type { Attachment } from './wire.js';
+
+const FRAGMENTS_PER_WINDOW = 3;
+const FLUSH_MS = 500;
+
+export interface SessionSettings {
+  nodeId: Eid;
+  gate: Gate;
+  stance(): Stance;
+  maxBundle: number;
+  stopTimeout: number;
+}
+
+/** A byte stream to a peer, and what a session needs to know of it. */
+export interface Connection {
+  stream: Duplex;
+  address: string;
+  window(): number;
+  details: Peer['details'];
+}
+
+/** A session that is up. */
+export interface LiveSession {
+  readonly address: string;
+  readonly dialler: Eid;
+  /** Set if the peer was admitted for its key. */
+  readonly pairedAs: string | undefined;
+  readonly credentials: Credentials | undefined;
+  end(reason: number, why: string): void;
+}
+
+/** A node that is pairing, and has shown that it holds this key. */
+export interface Candidate {
+  node: string;
+  fingerprint: string;
+  address: string;
+}
+
+/** A node's TCPCLv4 sessions: who is admitted, and one session for each peer. While `candidate` has a listener, it pairs. */
+export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
+  readonly live = new Map<Eid, LiveSession>();
+
+  constructor(readonly settings: SessionSettings) {
+    super();
+  }
+
+  /** Runs a session until it ends or `stop` aborts, then closes the stream. With no attachment it only pairs. */
+  async carry(connection: Connection, attachment: Attachment | undefined, stop: AbortSignal): Promise<void> {
+    const { nodeId, gate, stance, maxBundle, stopTimeout } = this.settings;
+    const active = attachment?.dialled ?? true;
+    let credentials: Credentials | undefined;
+    let candidate: Candidate | undefined;
+    let named = false;
+    let leave = ignore;
+    const session: Session = new Session(connection.stream, {
+      ...{ active, nodeId, transferMru: maxBundle, stance: stance(), window: connection.window, pairing: !attachment },
+      secure: async (stream, signal) => {
+        const secured = await secure(stream, active, gate.identity, signal);
+        credentials = secured.credentials;
+        return secured.stream;
+      },
+      admit: (peer) => {
+        named = true;
+        if (attachment && !peer.pairing) {
+          const joined = this.#join(session, peer, credentials, connection, attachment);
+          leave = joined.leave;
+          return joined.port;
+        }
+        if (!credentials || !peer.pairing || this.listenerCount('candidate') === 0)
+          throw new LinkError('NOT_PAIRING', `only one end is pairing with ${peer.node}; run \`bpble pair\` on both`);
+        candidate = { node: peer.node, fingerprint: credentials.fingerprint, address: connection.address };
+        return 'introduced';
+      },
+    });
+
+    let cancelDeadline = ignore;
+    const unsubscribe = onAbort(stop, () => {
+      session.terminate(new SessionEnd(TermReason.Unknown, 'stopped'));
+      cancelDeadline = systemClock.after(stopTimeout, () => connection.stream.destroy());
+    });
+    const cause = await session.ended;
+    leave();
+    attachment?.down(named || !credentials ? cause : this.#unnamed(cause, credentials));
+    await hangUp(session.stream, connection.stream);
+    unsubscribe();
+    cancelDeadline();
+    if (candidate) this.emit('candidate', candidate);
+  }
+
+  /** Ends the sessions that rested on trust which is gone, and those of strangers whose ID is now a paired node's. */
+  reviewTrust(): void {
+    const peers = this.settings.gate.trusted.list();
+    for (const [node, { pairedAs, credentials, end }] of this.live) {
+      const rightful = peers.find((peer) => peer.node === node)?.fingerprint;
+      if (rightful ? rightful !== credentials?.fingerprint : pairedAs)
+        end(TermReason.ContactFailure, `${node} is no longer trusted`);
+    }
+  }
+
+  /** A peer that turns us away never gives its ID, yet both logs must say what to do. */
+  #unnamed(cause: unknown, credentials: Credentials): unknown {
+    if (!(cause instanceof SessionEnd) || cause.reason !== TermReason.ContactFailure) return cause;
+    const { gate } = this.settings;
+    try {
+      return (
+        gate.objection(credentials) ??
+        new LinkError(
+          'NOT_ADMITTED',
+          `the peer does not admit this node; there, run: bpble trust ${gate.identity.fingerprint}`,
+        )
+      );
+    } catch (error) {
+      return error;
+    }
+  }
+
+  #join(
+    session: Session,
+    { node, transferMru, news }: SessionPeer,
+    credentials: Credentials | undefined,
+    { address, window, details }: Connection,
+    attachment: Attachment,
+  ): { port: Port; leave(): void } {
+    const { gate, nodeId } = this.settings;
+    const fingerprint = credentials?.fingerprint;
+    const paired = gate.admit(node, credentials) === 'paired';
+    const end = (reason: number, why: string): void => session.terminate(new SessionEnd(reason, why));
+    const live = {
+      address,
+      dialler: attachment.dialled ? nodeId : node,
+      pairedAs: paired ? fingerprint : undefined,
+      credentials,
+      end,
+    };
+    this.#makeWay(node, live);
+    const security = paired ? 'paired' : fingerprint ? 'tls' : 'plain';
+    const port = attachment.up({
+      name: node,
+      maxBundle: transferMru,
+      takesFragments: true,
+      session: { node, news, fragmentSize: () => Math.floor(window() / FRAGMENTS_PER_WINDOW) },
+      details: () => ({ address, security, fingerprint, ...details() }),
+    });
+    this.live.set(node, live);
+    const leave = (): void => {
+      if (this.live.get(node) === live) this.live.delete(node);
+      port.close();
+    };
+    return { port, leave };
+  }
+
+  /** Of two sessions with one node, both ends keep the one that the lower node ID dialled, or else the newer. */
+  #makeWay(node: Eid, newcomer: LiveSession): void {
+    const rival = this.live.get(node);
+    const why = `there is another session with ${node}`;
+    if (rival && rival.dialler < newcomer.dialler) throw new SessionEnd(TermReason.Unknown, why);
+    rival?.end(TermReason.Unknown, why);
+  }
+}
+
+/** Gives the last answers a moment to leave. `inner` is the connection, or TLS on it. */
+async function hangUp(inner: Duplex, connection: Duplex): Promise<void> {
+  const destroy = (): void => {
+    inner.destroy();
+    connection.destroy();
+  };
+  const cancel = systemClock.after(FLUSH_MS, destroy);
+  for (const stream of new Set([inner, connection])) await finished(stream.end(), { readable: false }).catch(ignore);
+  cancel();
+  destroy();
+}

@@ -1,0 +1,60 @@
+import { statSync } from 'node:fs';
+import * as z from 'zod/mini';
+import { fromHex } from '../base/bytes.js';
+import type { Logger } from '../base/log.js';
+import type { Rule } from '../bundle/bpsec/rules.js';
+import { FULL_SCOPE, ScopeFlag } from '../bundle/bpsec/security-block.js';
+import { parsePattern } from '../bundle/pattern.js';
+import { TomlFile } from './toml.js';
+
+const SCOPES = {
+  primary: ScopeFlag.Primary,
+  'target-header': ScopeFlag.TargetHeader,
+  'security-header': ScopeFlag.SecurityHeader,
+} as const;
+const SHORTEST_KEY = 16;
+const READABLE_BY_ALL = 0o004;
+
+const maybe = z.optional;
+const KEY_FILE = z.strictObject({
+  keys: z.record(z.string(), z.string()),
+  rules: z.array(
+    z.strictObject({
+      source: maybe(z.string()),
+      destination: maybe(z.string()),
+      sign: maybe(z.string()),
+      encrypt: maybe(z.string()),
+      require: maybe(z.boolean()),
+      wrap: maybe(z.boolean()),
+      sha: maybe(z.literal([256, 384, 512])),
+      scope: maybe(z.array(z.enum(Object.keys(SCOPES) as (keyof typeof SCOPES)[]))),
+    }),
+  ),
+});
+
+/** Reads the BPSec keys and rules. No message quotes a key. */
+export function readKeyFile(path: string, log: Logger): Rule[] {
+  const file = new TomlFile(path);
+  const { keys, rules } = file.as(KEY_FILE);
+  if (statSync(path).mode & READABLE_BY_ALL)
+    log.warn(`every user can read the keys in ${path}; run: chmod o-r ${path}`);
+  return rules.map((rule, index) => {
+    const { require = true, wrap = false, sha = 384, scope } = rule;
+    const key = (use: 'sign' | 'encrypt'): Buffer | undefined => {
+      const name = rule[use];
+      if (name === undefined) return undefined;
+      if (!Object.hasOwn(keys, name)) throw file.fault(['rules', index, use], 'it names no entry of [keys]');
+      const bytes = fromHex(keys[name] as string);
+      const lengths = use === 'encrypt' ? [16, 32] : wrap ? [16, 24, 32] : undefined;
+      if (bytes && (lengths?.includes(bytes.length) ?? bytes.length >= SHORTEST_KEY)) return bytes;
+      const wanted = lengths?.join(' or ') ?? `at least ${SHORTEST_KEY}`;
+      throw file.fault(['keys', name], `write ${wanted} bytes in hex; \`openssl rand -hex 32\` makes a key`);
+    };
+    const pattern = (end: 'source' | 'destination'): Rule['source'] =>
+      file.at(['rules', index, end], () => parsePattern(rule[end] ?? '*'));
+    return {
+      ...{ source: pattern('source'), destination: pattern('destination'), sign: key('sign'), encrypt: key('encrypt') },
+      ...{ require, wrap, sha, scope: scope?.reduce((all, name) => all | SCOPES[name], 0) ?? FULL_SCOPE },
+    };
+  });
+}

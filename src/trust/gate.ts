@@ -1,0 +1,52 @@
+import { LinkError } from '../base/errors.js';
+import type { Eid } from '../bundle/eid.js';
+import type { Identity } from './identity.js';
+import type { Credentials } from './tls.js';
+import type { TrustList } from './trust-list.js';
+
+const refusal = (why: string): LinkError => new LinkError('NOT_ADMITTED', why);
+
+/** A command in the log may be pasted into a shell, so only an ID that a shell leaves alone goes into one. */
+const quoted = (node: Eid): string => (/^[\w:/.-]+$/.test(node) ? node : 'NODE_ID');
+
+/** Decides who may have a session. */
+export class Gate {
+  /** With `open`, strangers are admitted too. */
+  constructor(
+    readonly identity: Identity,
+    readonly trusted: TrustList,
+    readonly open: boolean,
+  ) {}
+
+  /** Why a peer with this key is turned away whatever ID it gives, if so. */
+  objection({ fingerprint }: Credentials, who = 'the peer'): LinkError | undefined {
+    if (this.open || this.trusted.list().some((peer) => peer.fingerprint === fingerprint)) return undefined;
+    return refusal(
+      `${who} is not admitted: if its \`bpble id\` shows this fingerprint, run: bpble trust ${fingerprint}`,
+    );
+  }
+
+  /** Throws unless the peer is admitted as `node`. Says whether it is paired, and binds a key on its first use. */
+  admit(node: Eid, credentials: Credentials | undefined): 'paired' | 'stranger' {
+    const peers = this.trusted.list();
+    const own = peers.find(({ fingerprint }) => fingerprint === credentials?.fingerprint);
+    if (own?.node === node) return 'paired';
+    if (own?.node)
+      throw refusal(
+        `fingerprint ${own.fingerprint} is bound to ${own.node}, and its holder claims to be ${node}; if it was renamed, run: bpble trust ${own.fingerprint} ${quoted(node)}`,
+      );
+    if (peers.some((peer) => peer.node === node)) {
+      throw refusal(
+        credentials
+          ? `a peer claims to be ${node}, which is paired with another key; if its \`bpble id\` shows this fingerprint, run: bpble trust ${credentials.fingerprint} ${quoted(node)}`
+          : `a peer without TLS claims to be ${node}, which is paired`,
+      );
+    }
+    if (own) {
+      this.trusted.add(own.fingerprint, node);
+      return 'paired';
+    }
+    if (this.open) return 'stranger';
+    throw (credentials && this.objection(credentials, node)) ?? refusal(`${node} is not admitted without TLS`);
+  }
+}

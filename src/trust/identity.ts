@@ -1,0 +1,54 @@
+import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject } from 'node:crypto';
+import { join } from 'node:path';
+import { BpbleError } from '../base/errors.js';
+import { readText, readTextIfAny, writePrivate } from '../base/files.js';
+import type { Eid } from '../bundle/eid.js';
+import { fingerprintOf } from './fingerprint.js';
+
+/* A node's key and certificate, which are made on first use. */
+
+export interface Identity {
+  fingerprint: string;
+  /** Both in PEM. */
+  key: string;
+  cert: string;
+}
+
+const certificatePath = (dir: string): string => join(dir, 'identity.crt');
+
+function keyOf(dir: string): KeyObject {
+  const path = join(dir, 'identity.key');
+  if (readTextIfAny(path) === undefined) {
+    const pem = generateKeyPairSync('ed25519').privateKey.export({ type: 'pkcs8', format: 'pem' });
+    writePrivate(path, String(pem), { keep: true });
+  }
+  const pem = readText(path);
+  try {
+    const key = createPrivateKey(pem);
+    if (key.asymmetricKeyType === 'ed25519') return key;
+  } catch {
+    // Reported below.
+  }
+  throw new BpbleError('BAD_IDENTITY', `${path} is not an Ed25519 key; restore it, or delete it and pair again`);
+}
+
+export function ownFingerprint(dir: string): string {
+  return fingerprintOf(createPublicKey(keyOf(dir)));
+}
+
+/** The ID that this folder's node last ran with. PEM allows text before a certificate, and ours says whose it is. */
+export function lastNodeId(dir: string): Eid | undefined {
+  return /^Node (\S+) /.exec(readTextIfAny(certificatePath(dir)) ?? '')?.[1];
+}
+
+export async function loadIdentity(dir: string, node: Eid): Promise<Identity> {
+  const key = keyOf(dir);
+  const fingerprint = fingerprintOf(createPublicKey(key));
+  const heading = `Node ${node} with fingerprint ${fingerprint}\n`;
+  let cert = readTextIfAny(certificatePath(dir));
+  if (!cert?.startsWith(heading)) {
+    cert = heading + (await import('./certificate.js')).issueCertificate(key, node);
+    writePrivate(certificatePath(dir), cert);
+  }
+  return { fingerprint, key: String(key.export({ type: 'pkcs8', format: 'pem' })), cert };
+}

@@ -1,0 +1,40 @@
+import { statSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { json, newLab } from './lab.js';
+
+test('id and trust work before the first run, on files for the owner alone', async () => {
+  const lab = newLab();
+  const { adapters } = await lab.sim(['--model', 'instant']);
+  const [a, b] = [await json(lab, 'a', 'id'), await json(lab, 'b', 'id')];
+  expect(a).toEqual({ id: null, fingerprint: expect.stringMatching(/^([\da-f]{4}-){7}[\da-f]{4}$/) });
+  await json(lab, 'a', 'trust', b.fingerprint.toUpperCase());
+  await json(lab, 'b', 'trust', a.fingerprint, 'ipn:1');
+  for (const wrong of ['abc', a.fingerprint]) expect((await lab.run('a', ['trust', wrong])).code).toBe(2);
+  const daemon = await lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', adapters[0].adapter, '--discover']);
+  await lab.daemon('b', ['--id', 'ipn:2.0', '--adapter', adapters[1].adapter, '--discover']);
+  expect(await json(lab, 'a', 'ping', 'ipn:2.0', '-c', '1')).toMatchObject({ received: 1 });
+  await daemon.kill('SIGTERM');
+  expect(await json(lab, 'a', 'id')).toEqual({ ...a, id: 'ipn:1.0' });
+  expect(await json(lab, 'a', 'untrust', b.fingerprint)).toEqual({ fingerprint: b.fingerprint, node: 'ipn:2.0' });
+  expect(
+    ['identity.key', 'identity.crt', 'trusted'].map((name) => statSync(lab.path(`a/${name}`)).mode & 0o777),
+  ).toEqual([0o600, 0o600, 0o600]);
+});
+
+test('pair shows both fingerprints and trusts only on a yes, with a daemon or without', async () => {
+  const lab = newLab();
+  const { adapters } = await lab.sim([]);
+  await lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', adapters[0].adapter, '--discover']);
+  const alone = ['pair', '--id', 'ipn:2.0', '--adapter', adapters[1].adapter];
+  const [a, b] = await Promise.all([lab.run('a', ['pair'], 'n\n'), lab.run('b', alone, 'y\n')]);
+  for (const name of ['a', 'b']) {
+    const { fingerprint } = await json(lab, name, 'id');
+    expect([a.stderr, b.stderr]).toEqual([expect.stringContaining(fingerprint), expect.stringContaining(fingerprint)]);
+  }
+  expect([a.code, b.code, b.stdout]).toEqual([1, 0, 'paired with ipn:1.0\n']);
+  expect([await json(lab, 'a', 'trust'), await json(lab, 'b', 'trust')]).toMatchObject([[], [{ node: 'ipn:1.0' }]]);
+  expect(await lab.run('a', ['pair', '--timeout', '200ms'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/no other node was pairing/),
+  });
+});

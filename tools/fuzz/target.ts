@@ -1,0 +1,16 @@
+import { BpbleError } from '../../src/base/errors.js';
+
+/** A parser under test. `feed` says whether the input got past it, and throws only for a fault. */
+export interface Target {
+  seeds: Buffer[];
+  feed(input: Buffer): boolean | Promise<boolean>;
+  close?(): Promise<void>;
+}
+
+export const hex = (text: string): Buffer => Buffer.from(text.replaceAll(' ', ''), 'hex');
+
+/** Our own errors are the right answer to bad input. Any other is a fault. */
+export function demandTyped(error: unknown): false {
+  if (error instanceof BpbleError) return false;
+  throw error;
+}
