@@ -8,10 +8,13 @@ export class Scope {
   readonly #workers = new Set<Promise<void>>();
   readonly signal: AbortSignal = this.#controller.signal;
 
-  constructor(parent?: AbortSignal) {
+  /** It aborts when any of its parents does. */
+  constructor(...parents: (AbortSignal | undefined)[]) {
     setMaxListeners(0, this.signal);
-    const detach = onAbort(parent, () => this.abort(parent?.reason));
-    onAbort(this.signal, detach);
+    for (const parent of parents) {
+      const detach = onAbort(parent, () => this.abort(parent?.reason));
+      onAbort(this.signal, detach);
+    }
   }
 
   spawn(worker: (signal: AbortSignal) => Promise<unknown>): void {

@@ -1,3 +1,5 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Writer } from '../base/bytes.js';
 import { codeOf, LinkError, messageOf } from '../base/errors.js';
 import { AF_BLUETOOTH, BluetoothSocket, Protocol, SocketType } from './socket.js';
@@ -5,6 +7,7 @@ import { AF_BLUETOOTH, BluetoothSocket, Protocol, SocketType } from './socket.js
 /* The kernel's own handle on adapter hciN (include/net/bluetooth/hci_sock.h). */
 
 const Ioctl = { Up: 0x400448c9, Down: 0x400448ca, Info: 0x800448d3 } as const;
+const SYSFS = '/sys/class/bluetooth';
 const INFO_SIZE = 92;
 const INFO_FLAGS_OFFSET = 16;
 const FLAG_UP = 1;
@@ -33,6 +36,19 @@ export function isAdapterUp(index: number): boolean {
 
 export function setAdapterUp(index: number, up: boolean): void {
   control(up ? Ioctl.Up : Ioctl.Down, index);
+}
+
+export function kernelAdapters(): string[] {
+  return existsSync(SYSFS) ? readdirSync(SYSFS).filter((name) => /^hci\d+$/.test(name)) : [];
+}
+
+/** Undefined if there is no such adapter. */
+export function rfkillState(index: number): { blocked: boolean } | undefined {
+  const folder = join(SYSFS, `hci${index}`);
+  if (!existsSync(folder)) return undefined;
+  const switches = readdirSync(folder).filter((name) => name.startsWith('rfkill'));
+  const isSet = (name: string, kind: string): boolean => readFileSync(join(folder, name, kind), 'utf8').trim() === '1';
+  return { blocked: switches.some((name) => isSet(name, 'soft') || isSet(name, 'hard')) };
 }
 
 /** Turns the kernel's refusal into its cause and cure. */

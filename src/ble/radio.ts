@@ -1,3 +1,4 @@
+import { LinkError } from '../base/errors.js';
 import type { Address } from './address.js';
 
 /** What is known of a link. A back end leaves out what it cannot see. */
@@ -9,6 +10,14 @@ export interface LinkQuality {
   interval?: number;
   /** The longest link-layer payload in use. */
   dataLength?: number;
+}
+
+/** The best that a controller can do. */
+export interface Abilities {
+  dataLength: number;
+  megabits: number;
+  /** False if only its Bluetooth version is known, which allows these but does not promise them. */
+  sure: boolean;
 }
 
 /** An open LE credit-based channel. */
@@ -86,6 +95,10 @@ export interface Radio {
   readonly address: Address | undefined;
   /** Whether the adapter holds as many links as it can. */
   readonly full: boolean;
+  /** Known to the hci back end, while the adapter is up. */
+  readonly abilities?: Abilities | undefined;
+  /** Throws if no channel could ever be opened with these options. */
+  check(options: Pick<ConnectOptions, 'psm' | 'mtu'>): void;
   /** Reports advertisers until the signal aborts. */
   scan(onSighting: (sighting: Sighting) => void, signal: AbortSignal): void;
   /** Replaces what is advertised; undefined stops advertising. */
@@ -103,7 +116,21 @@ export const FULL_FRAME = 247;
 export const SDU_HEADER = 2;
 
 /** The most SDUs that may wait in `Channel.send`. */
-export const MAX_PENDING_SDUS = 1024;
+const MAX_PENDING_SDUS = 1024;
+
+/** Why a channel on which `pending` SDUs wait cannot send this one, if so. */
+export function refusalToSend(
+  { closed, peerMtu }: Pick<Channel, 'closed' | 'peerMtu'>,
+  sdu: Buffer,
+  pending: number,
+): Error | undefined {
+  if (closed.aborted) return closed.reason;
+  if (sdu.length > peerMtu)
+    return new LinkError('SDU_TOO_LARGE', `an SDU of ${sdu.length} bytes is above the peer's MTU of ${peerMtu}`);
+  return pending < MAX_PENDING_SDUS
+    ? undefined
+    : new LinkError('QUEUE_FULL', 'too many SDUs are waiting; await earlier sends');
+}
 
 export const DEFAULT_MAX_LINKS = 7;
 

@@ -94,6 +94,7 @@ export class BleCla {
     const [peer] = peers;
     if (role === 'client' && peers.length !== 1)
       throw new InputError('BAD_ADDRESS', `client contact ${contactId} needs one address to dial`);
+    this.radio.check(this.#wire);
     const started = { role, peers, scope: new Scope() };
     this.#started.set(contactId, started);
     try {

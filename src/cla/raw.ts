@@ -12,7 +12,7 @@ import type { Wire } from './wire.js';
 /** Enough to keep a controller's buffers full, and little for an expedited bundle to wait behind. */
 const MAX_BYTES_IN_FLIGHT = 8192;
 
-const RAW_PSM = 0xabc1;
+export const RAW_PSM = 0xabc1;
 
 export interface RawSettings {
   /** Default 0xabc1, which RIOT calls the CID. */

@@ -1,6 +1,6 @@
 import { InputError } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
-import type { ContactStatus, LinkStatus, WireMode } from '../node/types.js';
+import type { ContactOptions, ContactStatus, LinkStatus, WireMode } from '../node/types.js';
 import { type Common, show, table, withDaemon } from './terminal.js';
 
 export interface ContactFlags {
@@ -48,17 +48,17 @@ function showChange(flags: Common, contact: ContactStatus): Promise<void> {
   return show(flags, contact, [`contact ${contact.id} is ${contact.state}`]);
 }
 
-export async function add(flags: Common & ContactFlags & { connect?: string }, id: string): Promise<void> {
+export type AddFlags = ContactFlags & { connect?: string };
+
+export function contactOf(flags: AddFlags, id: string): ContactOptions {
   const { connect, listen, allow, reaches, window: windows } = flags;
-  if (connect === undefined && !listen) throw new InputError('BAD_VALUE', 'a contact needs --connect ADDR or --listen');
-  const contact = {
-    id,
-    mode: modeOf(flags),
-    role: listen ? 'server' : 'client',
-    address: connect ?? allow,
-    reaches,
-    windows,
-  } as const;
+  if ((connect === undefined) === !listen)
+    throw new InputError('BAD_VALUE', 'a contact needs --connect ADDR or --listen');
+  return { id, mode: modeOf(flags), role: listen ? 'server' : 'client', address: connect ?? allow, reaches, windows };
+}
+
+export async function add(flags: Common & AddFlags, id: string): Promise<void> {
+  const contact = contactOf(flags, id);
   await showChange(flags, await withDaemon(flags, (node) => node.addContact(contact)));
 }
 

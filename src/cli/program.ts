@@ -31,6 +31,9 @@ const chance = checked((text) => {
 const choice = (flags: string, description: string, values: string[]): Option =>
   new Option(flags, description).choices(values);
 
+const backend = (): Option =>
+  choice('--backend <name>', 'the Bluetooth back end (default: bluez where it can be used)', ['hci', 'bluez']);
+
 type Action = (options: never, ...operands: never[]) => Promise<void>;
 
 function define(
@@ -42,7 +45,7 @@ function define(
 ): Command {
   const command = parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  bpble ${example}`);
   return command.action(async () =>
-    (await load())(command.optsWithGlobals() as never, ...(command.processedArgs as never[])),
+    (await load())(command.optsWithGlobals() as never, ...([...command.processedArgs, command] as never[])),
   );
 }
 
@@ -65,7 +68,9 @@ function defineRun(program: Command): void {
   const run = define(program, 'run', 'run a node', example, async () => (await import('./run.js')).run)
     .option('--id <eid>', 'the node ID, like ipn:1.0 (default: the one that this folder last ran with)')
     .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
-    .addOption(choice('--backend <name>', 'the Bluetooth back end', ['hci']))
+    .addOption(backend())
+    .option('--require-bond', 'with bluez, use only encrypted links to bonded peers')
+    .option('--config <file>', 'a TOML file of these flags (default: config.toml in the folder)')
     .option('--connect <address>', 'dial ADDR[/public|/random] (repeatable)', repeated);
   withContactOptions(run)
     .option('--discover', 'find nodes in range, and link to them')
@@ -163,7 +168,8 @@ function defineTrust(program: Command): void {
     .option('-y, --yes', 'do not ask: trust whichever node in range is pairing')
     .option('--timeout <duration>', 'how long to look (default: 2m)', duration)
     .option('--id <eid>', 'with no daemon running: the node ID')
-    .option('--adapter <adapter>', 'with no daemon running: the adapter (default: hci0)');
+    .option('--adapter <adapter>', 'with no daemon running: the adapter (default: hci0)')
+    .addOption(backend());
   define(
     program,
     'trust [fingerprint] [eid]',
@@ -230,6 +236,16 @@ export function buildProgram(): Command {
   defineRun(program);
   defineTraffic(program);
   define(program, 'status', "show the node's state", 'status --json', async () => (await import('./status.js')).status);
+  define(
+    program,
+    'doctor',
+    'check the set-up, and say what mends each fault',
+    'doctor',
+    async () => (await import('./doctor.js')).doctor,
+  )
+    .option('--adapter <adapter>', 'the adapter to check (default: that of the daemon or the config, or hci0)')
+    .addOption(backend())
+    .option('--config <file>', 'the config file to check');
   defineTrust(program);
   defineContacts(program);
   defineStore(program);

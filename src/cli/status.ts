@@ -9,7 +9,10 @@ export async function status(flags: Common): Promise<void> {
     ...table([
       ['node', state.id],
       ['fingerprint', state.fingerprint],
-      ['address', state.address ? `${state.address}/${state.addressType}` : 'none'],
+      [
+        'address',
+        state.address ? `${state.address}/${state.addressType} on ${state.adapter} (${state.backend})` : 'none',
+      ],
       ['clock', state.clockTrusted ? 'trusted' : 'not trusted'],
       ['stored', `${state.stored} bundles, ${formatSize(state.storedBytes)} of ${formatSize(state.quota)}`],
     ]),

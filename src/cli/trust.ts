@@ -108,7 +108,12 @@ export async function pair(flags: PairFlags): Promise<void> {
     return node.trust(other.fingerprint, other.node);
   };
   const peer = await either(flags, meet, async (dir) => {
-    const node = await (await import('../node/embedded.js')).openNode({ id: flags.id, dir, adapter });
+    const node = await (await import('../node/embedded.js')).openNode({
+      id: flags.id,
+      dir,
+      adapter,
+      backend: flags.backend,
+    });
     return meet(node).finally(() => node.close());
   });
   await show(flags, peer, [`paired with ${peer.node}`]);

@@ -10,10 +10,9 @@ import { serveControl } from './server.js';
 export async function runDaemon(options: NodeOptions, contacts: ContactOptions[], signal: AbortSignal): Promise<void> {
   const dir = nodeFolder(options.dir);
   controlPath(dir);
-  const runtime = await Runtime.open({ ...options, dir });
+  const runtime = await Runtime.open({ ...options, dir }, contacts);
   const { log } = runtime.agent;
   try {
-    for (const contact of contacts) runtime.addContact(contact);
     const stopServing = await serveControl(runtime, dir);
     const { id, address, addressType, stored } = runtime.status();
     const where = address && addressType ? `at ${formatAddress({ mac: address, type: addressType })}` : 'with no radio';

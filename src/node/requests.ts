@@ -17,6 +17,8 @@ export const NODE_OPTIONS = z.strictObject({
   id: maybe(text),
   dir: maybe(text),
   adapter: maybe(text),
+  backend: maybe(z.enum(['hci', 'bluez'])),
+  requireBond: flag,
   mode,
   open: flag,
   discover: flag,

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { Agent } from '../agent/agent.js';
 import { isLocal } from '../agent/dispatch.js';
 import { reaches } from '../agent/routing.js';
-import { InputError } from '../base/errors.js';
+import { InputError, messageOf } from '../base/errors.js';
 import { silentLogger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { ignore, sleep, within } from '../base/wait.js';
@@ -19,6 +19,7 @@ import { lastNodeId, loadIdentity } from '../trust/identity.js';
 import { type TrustedPeer, TrustList } from '../trust/trust-list.js';
 import { openRadio, parseAdapter } from './adapter.js';
 import { nodeFolder } from './folder.js';
+import { keepContact, keptContacts, keptMac } from './kept.js';
 import { Links } from './links.js';
 import { NODE_OPTIONS } from './requests.js';
 import type { ContactOptions, ContactStatus, Neighbour, NodeOptions, NodeStatus } from './types.js';
@@ -33,6 +34,8 @@ const MAX_NEIGHBOURS = 1024;
 export class Runtime {
   readonly #links: Links | undefined;
   readonly #sessions: Sessions;
+  /** The kept contacts that have not been added again since the start. Undefined for a node that keeps none. */
+  #restored: Set<string> | undefined;
 
   private constructor(
     readonly agent: Agent,
@@ -52,7 +55,8 @@ export class Runtime {
     this.#links = radio && new Links(agent, radio, this.#sessions, options);
   }
 
-  static async open(options: NodeOptions): Promise<Runtime> {
+  /** A daemon gives the contacts that it is configured with. Those added later are then kept in the store. */
+  static async open(options: NodeOptions, configured?: ContactOptions[]): Promise<Runtime> {
     validated(NODE_OPTIONS, options);
     const { quota = DEFAULT_QUOTA, maxBundle = DEFAULT_MAX_BUNDLE, peerQuota, log = silentLogger } = options;
     const { clock = 'auto', strict = false, reports = false, open = false, carry } = options;
@@ -62,8 +66,8 @@ export class Runtime {
     const nodeId = parseNodeId(id);
     const keys = options.keys ?? [join(dir, 'keys.toml')].find(existsSync);
     const rules = keys === undefined ? [] : (await import('./key-file.js')).readKeyFile(keys, log);
-    const transport = parseAdapter(options.adapter);
-    if (options.discover && (!transport || (options.mode ?? 'session') !== 'session')) {
+    const adapter = parseAdapter(options.adapter);
+    if (options.discover && (!adapter || (options.mode ?? 'session') !== 'session')) {
       throw new InputError(
         'BAD_VALUE',
         'discovery needs a radio and session mode; add raw peers with `contact add --raw`',
@@ -71,12 +75,25 @@ export class Runtime {
     }
     const store = new Store(dir, { quota, maxBundle, peerQuota });
     let agent: Agent | undefined;
+    let radio: Radio | undefined;
+    let runtime: Runtime | undefined;
     try {
       agent = new Agent(store, { nodeId, clock, strict, reports, carry, rules, log });
       const gate = new Gate(await loadIdentity(dir, nodeId), new TrustList(dir), open);
-      return new Runtime(agent, gate, transport && (await openRadio(transport, store.db, options)), options);
+      const kept = configured
+        ? keptContacts(store.db).filter(({ id }) => !configured.some((each) => each.id === id))
+        : [];
+      radio =
+        adapter &&
+        (await openRadio(adapter, { ...options, log }, [...(configured ?? []), ...(options.backend ? [] : kept)], () =>
+          keptMac(store.db),
+        ));
+      runtime = new Runtime(agent, gate, radio, options);
+      if (configured) runtime.#restore(configured, kept);
+      return runtime;
     } catch (error) {
-      await (agent ?? store.db).close();
+      if (!runtime) await radio?.close();
+      await (runtime ?? agent ?? store.db).close();
       throw error;
     }
   }
@@ -91,6 +108,9 @@ export class Runtime {
     return {
       id: nodeId,
       fingerprint: this.gate.identity.fingerprint,
+      adapter: this.options.adapter ?? 'hci0',
+      backend: this.radio?.backend,
+      abilities: this.radio?.abilities,
       address: this.radio?.address?.mac,
       addressType: this.radio?.address?.type,
       stored: store.count,
@@ -135,7 +155,27 @@ export class Runtime {
       : undefined;
   }
 
-  addContact({
+  /** A script that adds its contacts after each start still works: the first add replaces one that was restored. */
+  async addContact(contact: ContactOptions): Promise<void> {
+    const { id, mode = this.options.mode ?? 'session' } = contact;
+    if (this.#restored?.has(id)) await this.removeContact(id);
+    this.#setUp(contact);
+    if (this.#restored) await keepContact(this.agent.store.db, id, { ...contact, mode });
+  }
+
+  #restore(configured: ContactOptions[], kept: ContactOptions[]): void {
+    for (const contact of configured) this.#setUp(contact);
+    this.#restored = new Set(kept.map(({ id }) => id));
+    for (const contact of kept) {
+      try {
+        this.#setUp(contact);
+      } catch (error) {
+        this.agent.log.warn(`contact ${contact.id} is kept, but not set up: ${messageOf(error)}`);
+      }
+    }
+  }
+
+  #setUp({
     id,
     role,
     mode = this.options.mode ?? 'session',
@@ -159,10 +199,11 @@ export class Runtime {
   /** Ends the contact's link, stops it if it is started, and tears it down. */
   async removeContact(id: string): Promise<void> {
     const { contacts } = this.agent;
-    const contact = contacts.get(id);
-    await this.#links?.remove(id);
+    const restored = this.#restored?.delete(id);
+    const contact = restored ? contacts.list().find((each) => each.id === id) : contacts.get(id);
+    await Promise.all([this.#links?.remove(id), this.#restored && keepContact(this.agent.store.db, id)]);
     // A discovered contact goes by itself with its link.
-    if (!contacts.list().includes(contact)) return;
+    if (!contact || !contacts.list().includes(contact)) return;
     if (contacts.get(id).state === 'started') contacts.stop(id);
     contacts.tearDown(id);
   }

@@ -214,8 +214,8 @@ export class LocalService implements Service {
       await this.runtime.agent.store.db.durable();
       return {};
     },
-    addContact: (contact) => {
-      this.runtime.addContact(contact);
+    addContact: async (contact) => {
+      await this.runtime.addContact(contact);
       return this.runtime.contactStatus(contact.id);
     },
     startContact: ({ id }) => {

@@ -1,4 +1,5 @@
 import type { Logger } from '../base/log.js';
+import type { Abilities } from '../ble/radio.js';
 
 export type { Candidate } from '../cla/sessions.js';
 export type { TrustedPeer } from '../trust/trust-list.js';
@@ -17,6 +18,10 @@ export interface NodeOptions {
   dir?: string | undefined;
   /** `hci0` (the default), `serial:PATH[,BAUD]`, `unix:PATH` or `none`. */
   adapter?: string | undefined;
+  /** Default: `bluez` if bluetoothd has the adapter and the PSM allows, else `hci`. */
+  backend?: 'hci' | 'bluez' | undefined;
+  /** With `bluez`: use only encrypted links, to peers that bluetoothd has bonded. */
+  requireBond?: boolean | undefined;
   /** The wire mode of its contacts. Default: `session`. */
   mode?: WireMode | undefined;
   /** Admit any node in range to a session, and not only those that are trusted. */
@@ -103,6 +108,9 @@ export interface ContactStatus {
 export interface NodeStatus {
   id: string;
   fingerprint: string;
+  adapter: string;
+  backend: 'hci' | 'bluez' | undefined;
+  abilities: Abilities | undefined;
   /** Present while the adapter is up. */
   address: string | undefined;
   addressType: 'public' | 'random' | undefined;

@@ -9,8 +9,9 @@ const OPTIONS = { psm: PSM, mtu: 4096 };
 /**
  * What every Radio must do. `within(body)` makes a test of a body, and gives it a place with
  * `radio(options)` for a new radio in range of the others, `pass(ms)`, and a `signal` that ends with the test.
+ * With `kernel`, Linux runs L2CAP: it sets the credits and the address, and sends no empty SDU.
  */
-export function radioContract(within) {
+export function radioContract(within, { kernel = false } = {}) {
   const it = (name, body) =>
     test(
       name,
@@ -33,7 +34,7 @@ export function radioContract(within) {
 
   it('carries SDUs both ways at once, whole and in order', async ({ node }) => {
     const [near, far] = await pair(node);
-    const sdus = [0, 1, 244, 245, 246, 247, 492, 493, 4096].map((length) => noise(length));
+    const sdus = [0, 1, 244, 245, 246, 247, 492, 493, 4096].slice(Number(kernel)).map((length) => noise(length));
     expect(await Promise.all([carries(near, far, sdus), carries(far, near, sdus)])).toEqual([true, true]);
   });
 
@@ -43,7 +44,26 @@ export function radioContract(within) {
     expect(await carries(near, far, [noise(100)])).toBe(true);
   });
 
-  it('holds the sender back until the consumer takes data', async ({ node, pass }) => {
+  const unlessKernel = (...args) => kernel || it(...args);
+
+  it('never leaves a gap in what a slow consumer is given', async ({ node, pass }) => {
+    const [near, far] = await pair(node);
+    const sdus = Array.from({ length: kernel ? 400 : 40 }, (_, n) => Buffer.alloc(4000, n));
+    let completed = 0;
+    const sent = Promise.allSettled(sdus.map((sdu) => near.send(sdu).then(() => completed++)));
+    for (let before = -1; completed > before; await pass(1000)) before = completed;
+    expect(completed).toBeLessThan(sdus.length);
+    let received = 0;
+    for (const sdu of sdus) {
+      const next = await far.receive();
+      if (!next) break;
+      received += Number(next.equals(sdu) || Number.NaN);
+    }
+    await sent;
+    expect(received).toBeGreaterThanOrEqual(far.closed.aborted ? completed : sdus.length);
+  });
+
+  unlessKernel('holds the sender back until the consumer takes data', async ({ node, pass }) => {
     const [near, far] = await pair(node, { credits: 4 });
     const sdus = manySdus(20, 100);
     let completed = 0;
@@ -75,7 +95,8 @@ export function radioContract(within) {
   it('refuses a peer that the listener does not admit', async ({ node }) => {
     const [friend, stranger] = [await node(), await node()];
     const server = await node({ admits: (peer) => peer.mac === friend.address.mac });
-    await expect(dial(stranger, server)).rejects.toMatchObject({ code: 'CHANNEL_REFUSED' });
+    const refusal = stranger.radio.connect(server.address, OPTIONS).then(causeOfClose, (error) => error);
+    expect((await refusal).code).toMatch(kernel ? /^CHANNEL_(REFUSED|CLOSED)$/ : /^CHANNEL_REFUSED$/);
     expect((await dial(friend, server))[1].peer).toEqual(friend.address);
   });
 
@@ -92,7 +113,7 @@ export function radioContract(within) {
 
   it('connects again straight after a refusal', async ({ node }) => {
     const [a, b] = [await node(), await node()];
-    await expect(dial(a, b, { psm: 0x91 })).rejects.toThrow(/psm not supported/);
+    await expect(dial(a, b, { psm: 0x91 })).rejects.toThrow(/no channel on PSM 0x0091/);
     expect(await carries(...(await dial(a, b)), [noise(10)])).toBe(true);
   });
 
@@ -138,7 +159,7 @@ export function radioContract(within) {
     expect(await sightings.next(({ name }) => name === 'harbour')).toMatchObject({
       address: b.address,
       connectable: true,
-      services: [SERVICE],
+      ...(!kernel && { services: [SERVICE] }),
       serviceData: { [SERVICE]: noise(10) },
     });
     scanning.abort();
@@ -178,7 +199,7 @@ export function radioContract(within) {
     expect((await dial(c, a))[1].peer).toEqual(c.address);
   });
 
-  it('uses static random addresses in both roles', async ({ node }) => {
+  unlessKernel('uses static random addresses in both roles', async ({ node }) => {
     const [a, b] = [await node({}, { preferRandom: true }), await node({}, { preferRandom: true })];
     const [near, far] = await dial(a, b);
     expect([near.peer, far.peer]).toEqual([b.address, a.address]);

@@ -6,6 +6,7 @@ import { abortable, Backoff, onAbort, sleep, untilAborted } from '../../base/wai
 import { type Address, newStaticRandomMac } from '../address.js';
 import { checkChannelOptions } from '../l2cap/l2cap.js';
 import {
+  type Abilities,
   type Advertisement,
   type Channel,
   type ConnectOptions,
@@ -15,6 +16,7 @@ import {
   type Radio,
   type Sighting,
 } from '../radio.js';
+import { abilitiesOf } from './abilities.js';
 import { Activities, type Wishes } from './activities.js';
 import { checkAdvertisement } from './advertising-data.js';
 import { Status } from './codes.js';
@@ -45,6 +47,7 @@ export interface HciRadioOptions extends Partial<OwnAddress> {
 interface Running {
   host: HciHost;
   address: Address;
+  abilities: Abilities;
   activities: Activities;
 }
 
@@ -89,6 +92,12 @@ export class HciRadio implements Radio {
   get address(): Address | undefined {
     return this.#running?.address;
   }
+
+  get abilities(): Abilities | undefined {
+    return this.#running?.abilities;
+  }
+
+  readonly check = checkChannelOptions;
 
   get full(): boolean {
     return this.#running?.activities.full ?? false;
@@ -162,13 +171,18 @@ export class HciRadio implements Radio {
     const host = new HciHost(this.#clock);
     const unsubscribe = onAbort(this.#scope.signal, () => host.fail(this.#scope.signal.reason));
     try {
-      const { address } = await host.open(this.#openTransport, this.#own);
+      const { address, features } = await host.open(this.#openTransport, this.#own);
       host.on('report', (report) => this.#scanner?.report(report));
       host.on('link', (link) => {
         this.#connections.set(link, new Connection(link, this.#wishes, this.#clock));
         onAbort(link.closed, () => this.#connections.delete(link));
       });
-      this.#running = { host, address, activities: new Activities(host, address, this.#wishes) };
+      this.#running = {
+        host,
+        address,
+        abilities: abilitiesOf(features),
+        activities: new Activities(host, address, this.#wishes),
+      };
       return host;
     } catch (error) {
       await host.close();

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { LinkError } from '../../base/errors.js';
 import { type Deferred, deferred, Wakeup } from '../../base/wait.js';
-import { FULL_FRAME, MAX_PENDING_SDUS, SDU_HEADER } from '../radio.js';
+import { FULL_FRAME, refusalToSend, SDU_HEADER } from '../radio.js';
 import type { Bearer } from './bearer.js';
 
 export const MAX_CREDITS = 0xffff;
@@ -56,15 +56,8 @@ export class CreditChannel {
   }
 
   send(sdu: Buffer): Promise<void> {
-    if (this.closed.aborted) return Promise.reject(this.closed.reason);
-    if (sdu.length > this.remote.mtu) {
-      return Promise.reject(
-        new LinkError('SDU_TOO_LARGE', `an SDU of ${sdu.length} bytes is above the peer's MTU of ${this.remote.mtu}`),
-      );
-    }
-    if (this.#uncompleted.size >= MAX_PENDING_SDUS) {
-      return Promise.reject(new LinkError('QUEUE_FULL', 'too many SDUs are waiting; await earlier sends'));
-    }
+    const refusal = refusalToSend({ closed: this.closed, peerMtu: this.remote.mtu }, sdu, this.#uncompleted.size);
+    if (refusal) return Promise.reject(refusal);
     const data = Buffer.allocUnsafe(SDU_HEADER + sdu.length);
     data.writeUInt16LE(sdu.length);
     data.set(sdu, SDU_HEADER);

@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream';
+import { ByteQueue } from '../../base/bytes.js';
 import { type Cancel, type Clock, every, systemClock } from '../../base/clock.js';
 import { BpbleError, LinkError } from '../../base/errors.js';
 import { hex, nameOf, printable } from '../../base/log.js';
@@ -28,6 +29,8 @@ const HANDSHAKE_MS = 10_000;
 const ENDING_MS = 1000;
 /** Reading pauses while this many answers wait for the disk. It never waits for writing. */
 const MAX_PENDING_ANSWERS = 1024;
+/** A peer can read none of a TLS record until it has all of it, so they are kept short. */
+const FULL_RECORD = 2000;
 const MAX_UNWRITTEN = 4 << 20;
 
 /** A session has ended, or is to end, for one of SESS_TERM's reasons. */
@@ -84,7 +87,7 @@ export class Session {
   #lastHeard = 0;
   /** The connection, and then TLS on it. */
   #stream: Duplex;
-  #unwritten: Buffer[] = [];
+  readonly #unwritten = new ByteQueue();
   /** Resolves, with the cause, when the session is over. The caller then ends `stream`. */
   readonly ended: Promise<unknown>;
 
@@ -288,15 +291,17 @@ export class Session {
 
   /** Messages of one tick leave together, so that small ones share a TLS record. */
   #write(message: Message): void {
-    if (this.#unwritten.push(encodeMessage(message)) === 1) process.nextTick(() => this.#flush());
+    if (this.#unwritten.length === 0) process.nextTick(() => this.#flush());
+    this.#unwritten.push(encodeMessage(message));
+    if (this.#unwritten.length >= FULL_RECORD) this.#flush();
     this.#lastSent = this.#clock.now();
   }
 
   #flush(): void {
     const stream = this.#stream;
-    const messages = this.#unwritten.splice(0);
+    const messages = this.#unwritten.take();
     if (stream.writableLength > MAX_UNWRITTEN)
       this.#scope.abort(new LinkError('PEER_STALLED', 'the peer has stopped reading'));
-    else if (stream.writable && messages.length > 0) stream.write(Buffer.concat(messages));
+    else if (stream.writable && messages.length > 0) stream.write(messages);
   }
 }

@@ -1,20 +1,7 @@
-import { spawnSync } from 'node:child_process';
-import { beforeAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
+import { inVm } from './vm.js';
 
-let output = '';
-
-beforeAll(() => {
-  const guest = spawnSync('tools/bt-vm', ['-t', '240', '--', process.execPath, 'test/kernel/guest.mjs'], {
-    encoding: 'utf8',
-  });
-  output = guest.stdout + guest.stderr;
-}, 600_000);
-
-function seen(scenario) {
-  const line = new RegExp(`^${scenario} (.*)$`, 'm').exec(output)?.[1];
-  expect(line, output).toBeDefined();
-  return JSON.parse(line);
-}
+const seen = inVm([], process.execPath, 'test/kernel/hci-guest.mjs');
 
 test('the user channel takes an adapter, keeps others off it, and gives it back', () => {
   expect(seen('adapter')).toEqual({ held: 'ADAPTER_BUSY', missing: 'NO_ADAPTER', upAgain: true });

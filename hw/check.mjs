@@ -1,0 +1,134 @@
+#!/usr/bin/env node
+// Checks two real devices against each other, with throwaway nodes, and prints a report.
+//
+//   node hw/check.mjs answer [--adapter hci0] [--backend hci|bluez]     on one device
+//   node hw/check.mjs call [--adapter hci0] [--backend hci|bluez] [--size BYTES]     on the other
+import { execFile } from 'node:child_process';
+import { createHash, randomBytes } from 'node:crypto';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { arch, release, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs, promisify } from 'node:util';
+import { openNode } from '../dist/index.js';
+
+const STEP_MS = 180_000;
+/** Not the default, so that the service can stay running. */
+const PSM = 0xc9;
+const [CALLER, ANSWERER] = ['dtn://check-call/', 'dtn://check-answer/'];
+
+const { values, positionals } = parseArgs({
+  options: {
+    adapter: { type: 'string', default: 'hci0' },
+    backend: { type: 'string' },
+    size: { type: 'string', default: '300000' },
+  },
+  allowPositionals: true,
+});
+const [role] = positionals;
+if (role !== 'call' && role !== 'answer') {
+  console.error('run `node hw/check.mjs answer` on one device, and `node hw/check.mjs call` on the other');
+  process.exit(2);
+}
+
+const dir = mkdtempSync(join(tmpdir(), 'bpble-check-'));
+const { adapter, backend } = values;
+const open = () =>
+  openNode({ id: role === 'call' ? CALLER : ANSWERER, dir, adapter, backend, psm: PSM, manageState: true });
+const patience = () => ({ signal: AbortSignal.timeout(STEP_MS) });
+const digest = (bytes) => createHash('sha256').update(bytes).digest('hex');
+let node;
+let partner;
+
+async function step(name, work) {
+  try {
+    console.log(`pass  ${name.padEnd(10)}  ${await work()}`);
+  } catch (error) {
+    console.log(`FAIL  ${name.padEnd(10)}  ${error.message}`);
+    throw error;
+  }
+}
+
+const dial = () => node.addContact({ id: 'partner', role: 'client', address: partner.address });
+const link = async () => (await node.status()).contacts[0].links[0];
+
+/** Sends random bytes, and waits for the other end to return their hash. Gives the seconds that it took. */
+async function transfer(meanwhile = async () => {}) {
+  const payload = randomBytes(Number(values.size));
+  const began = performance.now();
+  await node.send(`${ANSWERER}check`, payload);
+  await meanwhile();
+  for await (const reply of node.receive(`${CALLER}check`, patience())) {
+    await reply.confirm();
+    if (String(await reply.bytes()) !== digest(payload)) throw new Error('the payload arrived altered');
+    return (performance.now() - began) / 1000;
+  }
+}
+
+async function breakLink() {
+  const { signal } = patience();
+  const { bundlesOut } = await link();
+  while ((await link()).bundlesOut === bundlesOut) await sleep(10, undefined, { signal });
+  const { backend: used, address } = await node.status();
+  await node.close();
+  if (used === 'bluez') {
+    const script = `printf 'select ${address}\\ndisconnect ${partner.address.slice(0, 17)}\\n'; sleep 4`;
+    await promisify(execFile)('sh', ['-c', `(${script}) | bluetoothctl`]);
+  }
+  node = await open();
+  if ((await node.status()).stored === 0) throw new Error('the transfer ended before the break; give a larger --size');
+  await dial();
+}
+
+async function call() {
+  await dial();
+  await step('ping', async () => {
+    await node.ping(ANSWERER, { timeout: STEP_MS });
+    const times = [];
+    while (times.length < 5) times.push(await node.ping(ANSWERER, { timeout: STEP_MS }));
+    const { phy, interval = '?', rssi = '?' } = await link();
+    return `median ${times.sort((a, b) => a - b)[2].toFixed(0)} ms (${phy} PHY, interval ${interval} ms, ${rssi} dBm)`;
+  });
+  await step('goodput', async () => `${(values.size / 1000 / (await transfer())).toFixed(1)} kB/s`);
+  await step(
+    'link break',
+    async () => `the transfer went on, and arrived intact after ${(await transfer(breakLink)).toFixed(1)} s`,
+  );
+  await (await node.send(`${ANSWERER}check`, '', { track: true })).delivered(patience());
+}
+
+async function answer() {
+  await node.addContact({ id: 'partner', role: 'server' });
+  await step('answer', async () => {
+    for await (const delivery of node.receive(`${ANSWERER}check`, { signal: AbortSignal.timeout(4 * STEP_MS) })) {
+      if (delivery.length > 0) await node.send(`${CALLER}check`, digest(await delivery.bytes()));
+      await delivery.confirm();
+      if (delivery.length === 0) break;
+    }
+    const { signal } = patience();
+    while ((await node.status()).stored > 0 && (await link())) await sleep(100, undefined, { signal });
+    return 'the report is on the other device';
+  });
+}
+
+try {
+  console.log(`bpble two-device check: Linux ${release()} on ${arch()}, Node.js ${process.version}`);
+  await step('adapter', async () => {
+    node = await open();
+    const status = await node.status();
+    return `${adapter} at ${status.address}, ${status.backend} back end`;
+  });
+  await step('pair', async () => {
+    partner = await node.findPartner(patience());
+    await node.trust(partner.fingerprint, role === 'call' ? ANSWERER : CALLER);
+    return `${partner.node} at ${partner.address}`;
+  });
+  await (role === 'call' ? call() : answer());
+  console.log('All passed.');
+} catch {
+  console.log('The check failed. `bpble doctor` may say why.');
+  process.exitCode = 1;
+} finally {
+  await node?.close();
+  rmSync(dir, { recursive: true, force: true });
+}

@@ -1,0 +1,137 @@
+import { setMaxListeners } from 'node:events';
+import { release } from 'node:os';
+import { type Cancel, systemClock } from '../../base/clock.js';
+import { LinkError, messageOf } from '../../base/errors.js';
+import { type Deferred, deferred, Wakeup } from '../../base/wait.js';
+import type { Address } from '../address.js';
+import { type Channel, type LinkQuality, refusalToSend } from '../radio.js';
+import type { L2capSocket } from './l2cap-socket.js';
+
+/** The kernel has no event for a packet that has left, so its queue is looked at this often while it holds any. */
+const PROGRESS_MS = 10;
+/** What an SDU counts for at the least, so that empty ones are bounded too. */
+const SDU_OVERHEAD = 64;
+
+/**
+ * Before 6.10, Linux returns credits however full a socket is, and silently drops what does not fit.
+ * There we read far ahead, and close the channel at the bound, so that the peer keeps the rest.
+ */
+const KERNEL_HOLDS_BACK = release().localeCompare('6.10', 'en', { numeric: true }) >= 0;
+const READ_AHEAD = KERNEL_HOLDS_BACK ? 64 * 1024 : 1024 * 1024;
+
+interface Sending {
+  sdu: Buffer;
+  done: Deferred<void>;
+}
+
+/** A credit-based channel that the kernel runs. */
+export class KernelChannel implements Channel {
+  readonly #life = new AbortController();
+  readonly closed: AbortSignal = this.#life.signal;
+  readonly peerMtu: number;
+  readonly #unsent: Sending[] = [];
+  readonly #inKernel: Sending[] = [];
+  readonly #inbox: Buffer[] = [];
+  readonly #arrival = new Wakeup();
+  #inboxBytes = 0;
+  #cancelProgress: Cancel | undefined;
+
+  constructor(
+    private readonly socket: L2capSocket,
+    readonly peer: Address,
+    readonly psm: number,
+    private readonly rssi: () => number | undefined,
+  ) {
+    setMaxListeners(0, this.closed);
+    this.peerMtu = socket.peerMtu();
+    this.#watch();
+  }
+
+  /** The kernel does not tell when the controller has completed a packet, only when it has been given it. */
+  send(sdu: Buffer): Promise<void> {
+    const refusal = refusalToSend(this, sdu, this.#unsent.length + this.#inKernel.length);
+    if (refusal) return Promise.reject(refusal);
+    const done = deferred();
+    if (this.#unsent.push({ sdu, done }) === 1) this.#guarded(() => this.#write());
+    return done.promise;
+  }
+
+  async receive(): Promise<Buffer | undefined> {
+    while (this.#inbox.length === 0 && !this.closed.aborted) await this.#arrival.wait();
+    const wasFull = this.#inboxBytes >= READ_AHEAD;
+    const sdu = this.#inbox.shift();
+    if (sdu) this.#inboxBytes -= sdu.length + SDU_OVERHEAD;
+    if (wasFull) this.#watch();
+    return sdu;
+  }
+
+  quality(): LinkQuality {
+    const [rssi, phy] = [this.rssi(), this.socket.phy()];
+    return { ...(rssi !== undefined && { rssi }), ...(phy && { phy }) };
+  }
+
+  async close(): Promise<void> {
+    this.end(new LinkError('CHANNEL_CLOSED', 'closed'));
+  }
+
+  /** SDUs that the kernel already holds can still be received. */
+  end(cause: unknown): void {
+    if (this.closed.aborted) return;
+    for (const sdu of this.socket.drain()) this.#inbox.push(sdu);
+    this.socket.close();
+    this.#cancelProgress?.();
+    this.#life.abort(cause);
+    for (const { done } of [...this.#inKernel.splice(0), ...this.#unsent.splice(0)]) done.reject(cause);
+    this.#arrival.notify();
+  }
+
+  #guarded(work: () => void): void {
+    try {
+      if (!this.closed.aborted) work();
+    } catch (error) {
+      this.end(
+        error instanceof LinkError ? error : new LinkError('CHANNEL_CLOSED', `the channel closed: ${messageOf(error)}`),
+      );
+    }
+  }
+
+  #watch(): void {
+    const readable = this.#inboxBytes < READ_AHEAD || !KERNEL_HOLDS_BACK;
+    this.socket.watch(readable, this.#unsent.length > 0, () =>
+      this.#guarded(() => {
+        this.#read();
+        this.#write();
+      }),
+    );
+  }
+
+  #read(): void {
+    while (this.#inboxBytes < READ_AHEAD) {
+      const sdu = this.socket.receive();
+      if (!sdu) return;
+      this.#inbox.push(sdu);
+      this.#inboxBytes += sdu.length + SDU_OVERHEAD;
+      this.#arrival.notify();
+    }
+    if (!KERNEL_HOLDS_BACK)
+      throw new LinkError('OVERRUN', 'the peer sends faster than we take, and this kernel cannot hold it back');
+  }
+
+  #write(): void {
+    while (this.#unsent[0] && this.socket.send(this.#unsent[0].sdu))
+      this.#inKernel.push(this.#unsent.shift() as Sending);
+    this.#watch();
+    if (this.#inKernel.length > 0)
+      this.#cancelProgress ??= systemClock.after(PROGRESS_MS, () => this.#guarded(() => this.#progress()));
+  }
+
+  /** The kernel's count includes its own overhead, so all but the last that many bytes have surely left. */
+  #progress(): void {
+    this.#cancelProgress = undefined;
+    let queued = this.socket.queuedBytes();
+    let left = this.#inKernel.length;
+    while (left > 0 && queued > 0) queued -= (this.#inKernel[--left] as Sending).sdu.length;
+    for (const { done } of this.#inKernel.splice(0, left)) done.resolve();
+    this.#write();
+  }
+}

@@ -1,0 +1,156 @@
+import { Writer } from '../../base/bytes.js';
+import { codeOf, InputError, LinkError, messageOf } from '../../base/errors.js';
+import { hex } from '../../base/log.js';
+import { type Address, formatAddress, macFromWire, macToWire } from '../address.js';
+import type { LinkQuality } from '../radio.js';
+import { AF_BLUETOOTH, BluetoothSocket, Protocol, SOL_SOCKET, SocketType } from '../socket.js';
+
+/* The kernel's LE credit-based sockets, as l2cap(7) of BlueZ describes them. */
+
+export const LAST_KERNEL_PSM = 0xff;
+
+const SOL_BLUETOOTH = 274;
+const Option = { Security: 4, SendMtu: 12, ReceiveMtu: 13, Phy: 14 } as const;
+const SO_SNDBUF = 7;
+/** On a Bluetooth socket this gives the room that is left, and not the bytes that wait. */
+const TIOCOUTQ = 0x5411;
+const SECURITY_ENCRYPTED = 2;
+const ADDRESS_TYPES = { public: 1, random: 2 } as const;
+const PhyBit = { Le2MTx: 1 << 11, CodedTx: 1 << 13 } as const;
+
+const scratch = Buffer.alloc(0x10000);
+
+export function checkKernelPsm(psm: number): void {
+  if (psm <= LAST_KERNEL_PSM) return;
+  throw new InputError(
+    'BAD_PSM',
+    `Linux allows LE PSMs only up to 0x00ff, so the bluez back end cannot use ${hex(psm, 4)}. Either run with --backend hci, which takes the adapter and needs root, or use a lower PSM at both ends, like --psm 0xc3`,
+  );
+}
+
+/** `struct sockaddr_l2`, with its byte of padding. */
+function socketAddress({ mac, type }: Address, psm: number): Buffer {
+  return new Writer().le16(AF_BLUETOOTH, psm).bytes(macToWire(mac)).le16(0).u8(ADDRESS_TYPES[type], 0).done();
+}
+
+export function explainDial(peer: Address, psm: number, cause: unknown): LinkError {
+  const code = codeOf(cause) ?? '';
+  if (['ECONNREFUSED', 'EACCES'].includes(code))
+    return new LinkError('CHANNEL_REFUSED', `no channel on PSM ${hex(psm, 4)}: the peer refused it`);
+  return new LinkError('PEER_ABSENT', `${formatAddress(peer)} did not answer (${messageOf(cause)})`);
+}
+
+export interface SocketSettings {
+  own: Address;
+  mtu: number;
+  encrypted: boolean;
+}
+
+export class L2capSocket {
+  private constructor(private readonly socket: BluetoothSocket) {}
+
+  static listen(settings: SocketSettings, psm: number): L2capSocket {
+    try {
+      return L2capSocket.#open(settings, psm, (socket) => socket.listen());
+    } catch (error) {
+      const name = `PSM ${hex(psm, 4)}`;
+      if (codeOf(error) === 'EADDRINUSE')
+        throw new LinkError(
+          'PSM_IN_USE',
+          `${name} already has a listener; stop the other node, or choose another --psm`,
+        );
+      if (codeOf(error) === 'EACCES')
+        throw new LinkError('NO_PERMISSION', `only root may listen on ${name}; choose one from 0x80 to 0xff`);
+      throw new LinkError('ADAPTER_FAILED', `cannot listen on ${name}: ${messageOf(error)}`);
+    }
+  }
+
+  /** It turns writable when the dial ends; then call `peerMtu`. */
+  static connect(settings: SocketSettings, peer: Address, psm: number): L2capSocket {
+    return L2capSocket.#open(settings, 0, (socket) => socket.connect(socketAddress(peer, psm)));
+  }
+
+  static #open(
+    { own, mtu, encrypted }: SocketSettings,
+    psm: number,
+    start: (socket: BluetoothSocket) => void,
+  ): L2capSocket {
+    const socket = BluetoothSocket.open(SocketType.SeqPacket, Protocol.L2cap);
+    try {
+      socket.bind(socketAddress(own, psm));
+      socket.setOption(SOL_BLUETOOTH, Option.ReceiveMtu, new Writer().le16(mtu).done());
+      if (encrypted) socket.setOption(SOL_BLUETOOTH, Option.Security, Buffer.of(SECURITY_ENCRYPTED, 0));
+      start(socket);
+      return new L2capSocket(socket);
+    } catch (error) {
+      socket.close();
+      throw error;
+    }
+  }
+
+  accept(): { socket: L2capSocket; peer: Address } | undefined {
+    const accepted = this.socket.accept();
+    if (!accepted) return undefined;
+    const type = accepted.address[12] === ADDRESS_TYPES.random ? 'random' : 'public';
+    return {
+      socket: new L2capSocket(accepted.socket),
+      peer: { mac: macFromWire(accepted.address.subarray(4, 10)), type },
+    };
+  }
+
+  /** Throws unless the channel is open. */
+  peerMtu(): number {
+    this.socket.throwIfFailed();
+    return this.socket.getOption(SOL_BLUETOOTH, Option.SendMtu, 2).readUInt16LE();
+  }
+
+  phy(): LinkQuality['phy'] {
+    try {
+      const phys = this.socket.getOption(SOL_BLUETOOTH, Option.Phy, 4).readUInt32LE();
+      return phys & PhyBit.Le2MTx ? '2M' : phys & PhyBit.CodedTx ? 'coded' : '1M';
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** The memory taken by packets that the controller has not been given. Throws once a close has thrown them away. */
+  queuedBytes(): number {
+    const room = Buffer.alloc(4);
+    this.socket.ioctl(TIOCOUTQ, room);
+    this.peerMtu();
+    return this.socket.getOption(SOL_SOCKET, SO_SNDBUF, 4).readInt32LE() - room.readInt32LE();
+  }
+
+  send(sdu: Buffer): boolean {
+    return this.socket.send(sdu);
+  }
+
+  /** Undefined if nothing waits. Throws if the channel has closed. */
+  receive(): Buffer | undefined {
+    const sdu = this.socket.receive(scratch);
+    // The end of the channel reads like an empty SDU.
+    if (!sdu?.length) this.peerMtu();
+    return sdu;
+  }
+
+  /** What is left to read. The kernel reports a failure once, ahead of the data that came before it. */
+  *drain(): Generator<Buffer> {
+    for (let failures = 0; failures < 2; ) {
+      try {
+        const sdu = this.socket.receive(scratch);
+        if (!sdu?.length) return;
+        yield sdu;
+      } catch {
+        failures++;
+      }
+    }
+  }
+
+  watch(readable: boolean, writable: boolean, callback: () => void): void {
+    this.socket.watch(readable, writable, callback);
+  }
+
+  close(): void {
+    this.socket.close();
+  }
+}

@@ -1,0 +1,86 @@
+import { dirname, resolve } from 'node:path';
+import type { Command, Option } from 'commander';
+import * as z from 'zod/mini';
+import { parseWindow } from '../agent/window.js';
+import { InputError } from '../base/errors.js';
+import { parseAddress } from '../ble/address.js';
+import { parseNodeId } from '../bundle/eid.js';
+import { parsePattern } from '../bundle/pattern.js';
+import { parseAdapter, parseRandomMac } from '../node/adapter.js';
+import { NODE_OPTIONS } from '../node/requests.js';
+import { TomlFile } from '../node/toml.js';
+import type { ContactOptions } from '../node/types.js';
+import { validated } from '../node/validation.js';
+import { type AddFlags, contactOf } from './contact.js';
+
+/* A config file's keys are the flags of `run`, and those of a [[contact]] are the flags of `contact add`. */
+
+type Flags = Record<string, unknown>;
+
+/** What the node would refuse later, when the line is no longer known. */
+const CHECKS: Record<string, (text: string) => unknown> = {
+  id: parseNodeId,
+  adapter: parseAdapter,
+  address: parseRandomMac,
+  connect: parseAddress,
+  allow: parseAddress,
+  reaches: parsePattern,
+  window: parseWindow,
+};
+const PATHS = ['dir', 'keys', 'capture'];
+const TABLES = z.looseObject({ contact: z.optional(z.array(z.looseObject({ id: z.string() }))) });
+
+function wrong(advice: string): InputError {
+  return new InputError('BAD_VALUE', advice);
+}
+
+function settingOf(option: Option, given: unknown, folder: string): unknown {
+  const name = option.attributeName();
+  if (!option.required) {
+    if (typeof given !== 'boolean') throw wrong('write true or false');
+    return given;
+  }
+  let value: unknown;
+  for (const item of [given].flat()) {
+    if (typeof item !== 'string' && typeof item !== 'number')
+      throw wrong(`write ${option.flags.replace(/.*<(.*)>/, 'the $1')} as a string`);
+    const text = PATHS.includes(name) ? resolve(folder, String(item)) : String(item);
+    CHECKS[name]?.(text);
+    value = option.parseArg ? option.parseArg(text, value) : text;
+  }
+  if (Array.isArray(given) && given.length > 0 && !Array.isArray(value)) throw wrong('give one value, not a list');
+  if (name in NODE_OPTIONS.shape) validated<unknown>(NODE_OPTIONS.shape[name as 'id'], value);
+  return value;
+}
+
+function flagsOf(file: TomlFile, path: PropertyKey[], table: Flags, options: readonly Option[]): Flags {
+  const entries = Object.entries(table).map(([key, given]) =>
+    file.at([...path, key], () => {
+      const option = options.find(({ long, negate }) => long === `--${key.replaceAll('_', '-')}` && !negate);
+      if (!option || key === 'config')
+        throw wrong(`there is no such setting; see \`bpble ${path.length > 0 ? 'contact add' : 'run'} --help\``);
+      return [option.attributeName(), settingOf(option, given, dirname(file.path))];
+    }),
+  );
+  return Object.fromEntries(entries);
+}
+
+/** The flags that were typed, over those of a config file, and the file's contacts. */
+export function withConfig<T extends object>(
+  path: string,
+  given: T,
+  command: Command,
+): { flags: T; contacts: ContactOptions[] } {
+  const program = command.parent as Command;
+  const named = (parent: Command, name: string): Command =>
+    parent.commands.find((each) => each.name() === name) as Command;
+  const file = new TomlFile(path);
+  const { contact: tables = [], ...settings } = file.as(TABLES);
+  const configured = flagsOf(file, [], settings, [...program.options, ...named(program, 'run').options]);
+  const contacts = tables.map(({ id, ...table }, index) => {
+    const flags = flagsOf(file, ['contact', index], table, named(named(program, 'contact'), 'add').options);
+    return file.at(['contact', index], () => contactOf(flags as AddFlags, id));
+  });
+  const typed = Object.entries(given).filter(([name]) => command.getOptionValueSourceWithGlobals(name) !== 'default');
+  return { flags: { ...given, ...configured, ...Object.fromEntries(typed) }, contacts };
+}

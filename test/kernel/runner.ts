@@ -1,0 +1,27 @@
+// As much of a test runner as the Radio contract needs. Vitest itself is too slow to start in the VM.
+
+import { chai, JestChaiExpect } from '@vitest/expect';
+
+export const { expect } = chai.use(JestChaiExpect);
+
+const TEST_MS = 30_000;
+const tests = [];
+
+export const test = (name, body) => tests.push({ name, body });
+
+export async function runTests(only = '') {
+  const [passed, failed] = [[], []];
+  for (const { name, body } of tests.filter((each) => each.name.match(only))) {
+    const life = new AbortController();
+    const timer = setTimeout(() => life.abort(new Error('timed out')), TEST_MS);
+    const failure = await body(life.signal).catch((error) => error);
+    if (failure) failed.push(`${name}: ${failure.message}`);
+    else passed.push(name);
+    console.log(
+      `# ${process.uptime().toFixed(0)} s ${failure ? `FAIL ${failure.message.slice(0, 300)}` : 'ok'} ${name}`,
+    );
+    clearTimeout(timer);
+    life.abort();
+  }
+  return { passed: passed.length, failed };
+}
