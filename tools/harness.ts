@@ -55,9 +55,11 @@ export class Process {
     return this.exited;
   }
 
-  /** The most that it has had resident, in bytes. */
-  peakMemory(): number {
-    return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${this.child.pid}/status`, 'utf8'))?.[1]) * 1024;
+  /** In bytes: the most that it has had resident, or what it has now. */
+  memory(which: 'VmHWM' | 'VmRSS' = 'VmHWM'): number {
+    return (
+      Number(new RegExp(`${which}:\\s*(\\d+)`).exec(readFileSync(`/proc/${this.child.pid}/status`, 'utf8'))?.[1]) * 1024
+    );
   }
 }
 

@@ -57,6 +57,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   readonly counters = new Counters();
   readonly router = new Router<LinkPort>(() => this.clock.now());
   readonly rerouted = new Wakeup();
+  readonly hunger = new Wakeup();
   readonly #carries: boolean;
   /** How many links to each peer have ended. */
   readonly drops = new Map<string, number>();

@@ -23,6 +23,8 @@ const COPY_HOPS = 4;
 export interface Switchboard {
   readonly router: Router<LinkPort>;
   readonly rerouted: Wakeup;
+  /** A link has room, and has found nothing to send. */
+  readonly hunger: Wakeup;
   reroute(): void;
   dropped(peerName: string): void;
   reception(origin: string): Reception;
@@ -49,6 +51,7 @@ export class Forwarder {
   /** While the peer is short of room, only bundles smaller than the one it refused are offered. */
   #ceiling = Number.POSITIVE_INFINITY;
   #cancelCeiling: Cancel | undefined;
+  #starved = false;
   readonly #backoff = new Backoff(500, 30_000);
 
   constructor(
@@ -71,9 +74,17 @@ export class Forwarder {
       const job = this.#active.at(-1);
       const outgoing = job && this.#nextPiece(job);
       if (outgoing) return outgoing;
+      this.#starved = usable && !job && !found && this.#cancelCeiling === undefined;
+      if (this.#starved) this.board.hunger.notify();
       // After a refusal or an expiry there may be thousands more, so other work gets a turn.
       await this.#cursor.pause(job || found ? 'more' : undefined, signal);
+      this.#starved = false;
     }
+  }
+
+  /** Whether a new bundle would leave at once. */
+  get isHungry(): boolean {
+    return this.#starved && this.#cursor.caughtUp;
   }
 
   /** Whether this link is in the middle of giving that bundle to its peer. */

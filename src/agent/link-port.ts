@@ -50,6 +50,10 @@ export class LinkPort implements Port, Route {
     return this.gossip?.learned ?? [];
   }
 
+  get isHungry(): boolean {
+    return this.#forwarder.isHungry;
+  }
+
   get lastTraffic(): number | undefined {
     return this.traffic.last;
   }

@@ -39,7 +39,7 @@ export class Origin {
   }
 
   /** Queues a new bundle. It is safe once the store is durable. */
-  *create(request: Transmission, spool: Spool): Steps<Head> {
+  *create(request: Transmission, spool: Spool): Steps<{ head: Head; number: number }> {
     const { core } = this;
     const { destination, source = core.nodeId, priority = 'normal' } = request;
     if (isNull(destination))
@@ -64,9 +64,9 @@ export class Origin {
     return yield* protecting(core, { head, payload }, function* (secured) {
       const seen = seenKey(head, secured.payload === payload ? digest : yield* digestOf(secured.payload));
       core.store.demandRoom(encodedLength(secured.head));
-      dispatch(core, { ...secured, origin: null, born: core.clock.now() }, { seen });
+      const number = dispatch(core, { ...secured, origin: null, born: core.clock.now() }, { seen });
       core.counters.add('created');
-      return secured.head;
+      return { head: secured.head, number };
     });
   }
 
@@ -74,7 +74,7 @@ export class Origin {
     const spool = this.core.store.spool();
     try {
       for (const chunk of chunks) spool.write(chunk);
-      return atOnce(this.create(request, spool));
+      return atOnce(this.create(request, spool)).head;
     } finally {
       spool.close();
     }

@@ -55,6 +55,10 @@ export class Cursor {
     queues.cursors.add(this);
   }
 
+  get caughtUp(): boolean {
+    return this.positions.every((position) => position >= this.queues.store.durableId);
+  }
+
   revisit({ queue, priority, id }: Entry): void {
     if (queue === this.queue) this.positions[priority] = Math.min(this.positions[priority] ?? 0, id - 1);
   }

@@ -93,6 +93,12 @@ export class Router<R extends Route> {
     return route.carries && route.peerName !== entry.origin && !route.refused.has(entry.id) ? 'copy' : undefined;
   }
 
+  /** The links that tie as the best way to a destination. */
+  routesTo(destination: Eid): R[] {
+    const ranked = this.#rank(destination);
+    return ranked.filter((way) => compare(way, ranked[0] as Way<R>) === 0).map(({ route }) => route);
+  }
+
   /** Whether any usable link leads to a destination over this contact. */
   leadsTo(contact: Contact, destination: Eid): boolean {
     return this.#rank(destination).some(({ route }) => route.contact === contact);

@@ -3,6 +3,7 @@ import { printable } from '../base/log.js';
 import { PRIORITIES } from '../bundle/blocks.js';
 import { BundleFlag, CHUNK_SIZE, chunksOf, hasFlag } from '../bundle/bundle.js';
 import { echoOn, isNull, isWellFormed } from '../bundle/eid.js';
+import { PROBE_LENGTH, readProbe } from '../bundle/probe.js';
 import { decodeReport } from '../bundle/report.js';
 import type { Held } from '../store/store.js';
 import type { Core } from './core.js';
@@ -17,7 +18,7 @@ export function readAdminRecord(core: Core, reports: Reports, { payload }: Held)
   else core.log.warn('ignored an administrative record that is not a status report');
 }
 
-/** Sends the payload back to its source. */
+/** Sends the payload back to its source; of a probe, only the start, and only if it asks. */
 export function echo(core: Core, origin: Origin, held: Held): void {
   const { source, lifetime } = held.head.primary;
   // Two echo services would keep one bundle going between them for ever.
@@ -28,6 +29,9 @@ export function echo(core: Core, origin: Origin, held: Held): void {
     hasFlag(held.head.primary, BundleFlag.AdminRecord)
   )
     return;
+  const start = held.payload.read(0, PROBE_LENGTH);
+  const probe = readProbe(start);
+  if (probe && probe.number === undefined) return;
   const reply = {
     destination: source,
     source: held.destination,
@@ -35,7 +39,7 @@ export function echo(core: Core, origin: Origin, held: Held): void {
     priority: PRIORITIES[held.priority],
   };
   try {
-    origin.createFrom(reply, chunksOf(held.payload));
+    origin.createFrom(reply, probe ? [start] : chunksOf(held.payload));
   } catch (error) {
     if (!(error instanceof BpbleError)) throw error;
     core.log.warn(printable(`no echo was sent to ${source}: ${error.message}`));

@@ -1,5 +1,6 @@
 import type { Head } from '../bundle/bundle.js';
 import type { Eid } from '../bundle/eid.js';
+import type { Estimate } from './window/flow.js';
 
 /* Where a convergence-layer adapter meets the bundle agent. */
 
@@ -28,6 +29,7 @@ export interface Peer {
     /** The size of fragment that suits the link now. */
     fragmentSize(): number;
   };
+  estimate?(): Estimate;
   /** What `status` shows of the link. */
   details(): Record<string, string | number | undefined>;
 }

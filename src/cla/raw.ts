@@ -1,16 +1,16 @@
 import { systemClock } from '../base/clock.js';
 import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { abortable, deferred, onAbort, sleep, Wakeup } from '../base/wait.js';
+import { abortable, deferred, onAbort } from '../base/wait.js';
 import { formatAddress } from '../ble/address.js';
 import type { Channel } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
+import { sendEach } from './datagrams.js';
 import type { Peer, Port } from './port.js';
 import { RIOT, riotObjection } from './riot.js';
+import { type Congestion, controllerFor, Flow } from './window/flow.js';
+import { PacedWindow } from './window/paced.js';
 import type { Wire } from './wire.js';
-
-/** Enough to keep a controller's buffers full, and little for an expedited bundle to wait behind. */
-const MAX_BYTES_IN_FLIGHT = 8192;
 
 export const RAW_PSM = 0xabc1;
 
@@ -24,6 +24,8 @@ export interface RawSettings {
   riotService?: number | undefined;
   /** The pause after each bundle, in ms. Default 100 with `riot`, else none. */
   pace?: number | undefined;
+  /** The window controller, where there is no `pace`. */
+  congestion?: Congestion | undefined;
 }
 
 export function rawWire(settings: RawSettings & { stopTimeout: number; log: Logger }): Wire {
@@ -37,16 +39,23 @@ export function rawWire(settings: RawSettings & { stopTimeout: number; log: Logg
     carry(channel, { up, down }, stop) {
       const name = formatAddress(channel.peer);
       const details = (): ReturnType<Peer['details']> => ({ mtu: channel.peerMtu, ...channel.quality() });
-      const port = up({ name, maxBundle: channel.peerMtu, takesFragments: !riot, objection, details });
+      const flow = new Flow(pace > 0 ? new PacedWindow(pace) : controllerFor(settings.congestion));
+      const port = up({
+        name,
+        maxBundle: channel.peerMtu,
+        takesFragments: !riot,
+        objection,
+        details,
+        estimate: () => flow.estimate,
+      });
       const onAbandoned = (): void => log.warn(`bundles from ${name} were dropped, as the store could not take them`);
-      return carryRaw(channel, port, { pace, stopTimeout, onDown: down, onAbandoned }, stop);
+      return carryRaw(channel, port, { flow, stopTimeout, onDown: down, onAbandoned }, stop);
     },
   };
 }
 
-export interface RawOptions {
-  /** The pause after each bundle, in ms. With 0, bundles are pipelined. */
-  pace: number;
+interface RawOptions {
+  flow: Flow;
   stopTimeout: number;
   /** Runs when the sending side has ended and the port is closed. */
   onDown(cause: unknown): void;
@@ -55,7 +64,7 @@ export interface RawOptions {
 }
 
 /** Raw mode on one channel: each SDU is one bundle. Resolves when both workers are reaped. */
-export async function carryRaw(channel: Channel, port: Port, options: RawOptions, stop: AbortSignal): Promise<void> {
+async function carryRaw(channel: Channel, port: Port, options: RawOptions, stop: AbortSignal): Promise<void> {
   const sending = new Scope(stop);
   // The peer counts what reached us as sent, so receiving outlives the link until all is stored.
   const receiving = new Scope();
@@ -67,7 +76,7 @@ export async function carryRaw(channel: Channel, port: Port, options: RawOptions
   });
   onAbort(channel.closed, () => sending.abort(channel.closed.reason));
 
-  sending.spawn((signal) => sendAll(channel, port, options.pace, sending, signal));
+  sending.spawn(() => sendEach(port, options.flow, (bundle) => channel.send(bundle), sending));
   receiving.spawn(async (signal) => {
     try {
       for (
@@ -95,24 +104,4 @@ export async function carryRaw(channel: Channel, port: Port, options: RawOptions
   await receiving.close();
   unsubscribe();
   cancelDeadline();
-}
-
-async function sendAll(channel: Channel, port: Port, pace: number, scope: Scope, signal: AbortSignal): Promise<void> {
-  const room = new Wakeup();
-  const limit = pace > 0 ? 1 : MAX_BYTES_IN_FLIGHT;
-  let inFlight = 0;
-  for (;;) {
-    const { bytes, sent } = await port.next(signal);
-    inFlight += bytes.length;
-    channel
-      .send(bytes)
-      .then(() => {
-        sent();
-        inFlight -= bytes.length;
-        room.notify();
-      })
-      .catch((error: unknown) => scope.abort(error));
-    while (inFlight >= limit) await room.wait(signal);
-    if (pace > 0) await sleep(pace, signal);
-  }
 }

@@ -1,7 +1,6 @@
 import { systemClock } from '../base/clock.js';
 import { deferred, ignore, onAbort } from '../base/wait.js';
 import { formatAddress } from '../ble/address.js';
-import { physicalLimit } from '../ble/air-time.js';
 import type { Channel } from '../ble/radio.js';
 import { ChannelStream } from './channel-stream.js';
 import type { Sessions } from './sessions.js';
@@ -9,14 +8,6 @@ import type { Attachment, Wire } from './wire.js';
 
 const SESSION_PSM = 0x00c1;
 const SESSION_MTU = 4096;
-/** This much of the link's time may be unacknowledged: all that a break costs, or an expedited bundle waits. */
-const WINDOW_SECONDS = 0.2;
-const SMALLEST_WINDOW = 12_000;
-
-function windowOf(channel: Channel): number {
-  const { dataLength = 27, phy } = channel.quality();
-  return Math.max(SMALLEST_WINDOW, physicalLimit(dataLength, phy === '2M' ? 2 : 1) * WINDOW_SECONDS);
-}
 
 /** Session mode: TCPCLv4 with the channel as its byte stream. */
 export class SessionWire implements Wire {
@@ -40,7 +31,7 @@ export class SessionWire implements Wire {
     const connection = {
       stream: new ChannelStream(channel),
       address: formatAddress(channel.peer),
-      window: () => windowOf(channel),
+      fragile: true,
       details: () => ({ mtu: channel.peerMtu, ...channel.quality() }),
     };
     try {

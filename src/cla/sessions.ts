@@ -10,9 +10,11 @@ import { type Credentials, secure } from '../trust/tls.js';
 import type { Peer, Port, Stance } from './port.js';
 import { TermReason } from './tcpcl/messages.js';
 import { Session, SessionEnd, type SessionPeer } from './tcpcl/session.js';
+import { type Congestion, controllerFor, Flow } from './window/flow.js';
 import type { Attachment } from './wire.js';
 
 const FRAGMENTS_PER_WINDOW = 3;
+const SMALLEST_FRAGMENT = 1000;
 const FLUSH_MS = 500;
 
 export interface SessionSettings {
@@ -21,13 +23,15 @@ export interface SessionSettings {
   stance(): Stance;
   maxBundle: number;
   stopTimeout: number;
+  congestion?: Congestion | undefined;
 }
 
 /** A byte stream to a peer, and what a session needs to know of it. */
 export interface Connection {
   stream: Duplex;
   address: string;
-  window(): number;
+  /** Whether breaks are so common that large bundles should cross in fragments, which are not sent twice. */
+  fragile: boolean;
   details: Peer['details'];
 }
 
@@ -60,12 +64,13 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
   async carry(connection: Connection, attachment: Attachment | undefined, stop: AbortSignal): Promise<void> {
     const { nodeId, gate, stance, maxBundle, stopTimeout } = this.settings;
     const active = attachment?.dialled ?? true;
+    const flow = new Flow(controllerFor(this.settings.congestion));
     let credentials: Credentials | undefined;
     let candidate: Candidate | undefined;
     let named = false;
     let leave = ignore;
     const session: Session = new Session(connection.stream, {
-      ...{ active, nodeId, transferMru: maxBundle, stance: stance(), window: connection.window, pairing: !attachment },
+      ...{ active, nodeId, transferMru: maxBundle, stance: stance(), flow, pairing: !attachment },
       secure: async (stream, signal) => {
         const secured = await secure(stream, active, gate.identity, signal);
         credentials = secured.credentials;
@@ -74,7 +79,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
       admit: (peer) => {
         named = true;
         if (attachment && !peer.pairing) {
-          const joined = this.#join(session, peer, credentials, connection, attachment);
+          const joined = this.#join(session, peer, credentials, { ...connection, flow }, attachment);
           leave = joined.leave;
           return joined.port;
         }
@@ -130,7 +135,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     session: Session,
     { node, transferMru, news }: SessionPeer,
     credentials: Credentials | undefined,
-    { address, window, details }: Connection,
+    { address, fragile, details, flow }: Connection & { flow: Flow },
     attachment: Attachment,
   ): { port: Port; leave(): void } {
     const { gate, nodeId } = this.settings;
@@ -150,7 +155,15 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
       name: node,
       maxBundle: transferMru,
       takesFragments: true,
-      session: { node, news, fragmentSize: () => Math.floor(window() / FRAGMENTS_PER_WINDOW) },
+      session: {
+        node,
+        news,
+        fragmentSize: () =>
+          fragile
+            ? Math.max(SMALLEST_FRAGMENT, Math.floor(flow.controller.window / FRAGMENTS_PER_WINDOW))
+            : transferMru,
+      },
+      estimate: () => flow.estimate,
       details: () => ({ address, security, fingerprint, ...details() }),
     });
     this.live.set(node, live);

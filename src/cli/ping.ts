@@ -1,6 +1,6 @@
 import { codeOf, messageOf } from '../base/errors.js';
 import { sleep } from '../base/wait.js';
-import { type Common, interruption, remark, show, withDaemon } from './terminal.js';
+import { type Common, interruption, remark, show, spreadOf, withDaemon } from './terminal.js';
 
 interface PingFlags extends Common {
   count: number;
@@ -28,8 +28,7 @@ export async function ping(flags: PingFlags, destination: string): Promise<void>
       }
     }
   });
-  const sorted = times.toSorted((a, b) => a - b);
-  const [min, median, max] = [sorted[0], sorted[sorted.length >> 1], sorted.at(-1)];
+  const { min, median, max } = spreadOf(times);
   const spread = times.length > 0 ? `; min ${min}, median ${median}, max ${max} ms` : '';
   await show(flags, { sent, received: times.length, times, min, median, max }, [
     `${sent} sent, ${times.length} answered${spread}`,

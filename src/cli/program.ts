@@ -83,6 +83,7 @@ function defineRun(program: Command): void {
     .addOption(new Option('--cid <n>', "RIOT's name for --psm").argParser(integer).conflicts('psm'))
     .option('--mtu <n>', 'the largest SDU to take (default: 4096, or 1000 in raw mode)', integer)
     .option('--pace <duration>', 'pause after each bundle (default: 100ms with --riot, else none)', duration)
+    .addOption(choice('--congestion <name>', 'the window controller (default: ble)', ['ble', 'reno']))
     .option('--address <address>', 'use this static random address')
     .option('--stop-timeout <duration>', 'the longest that stopping a link takes (default: 10s)', duration)
     .option('--manage-state', 'start and stop contacts with their links', true)
@@ -139,6 +140,19 @@ function defineTraffic(program: Command): void {
     .option('--size <size>', 'the payload size (default: 16)', size)
     .option('--interval <duration>', 'the pause between them (default: 200ms)', duration)
     .option('--timeout <duration>', 'how long to wait for each (default: 10s)', duration);
+  define(
+    program,
+    'perf <eid>',
+    'measure goodput and latency to a node',
+    'perf ipn:2.0 --mode request --size 100',
+    async () => (await import('./perf.js')).perf,
+  )
+    .addOption(choice('--mode <mode>', 'how to send', ['buffered', 'request', 'clocked']).default('buffered'))
+    .option('--size <size>', 'the payload size', size, 8000)
+    .addOption(new Option('--time <duration>', 'how long to send').argParser(duration).default(5000, '5s'))
+    .addOption(
+      new Option('--timeout <duration>', 'how long to wait for the node').argParser(duration).default(30_000, '30s'),
+    );
 }
 
 function defineContacts(program: Command): void {

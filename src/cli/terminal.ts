@@ -49,6 +49,11 @@ export function table(rows: (string | number)[][]): string[] {
   );
 }
 
+export function spreadOf(times: number[]): Record<'min' | 'median' | 'max', number | undefined> {
+  const sorted = times.toSorted((a, b) => a - b);
+  return { min: sorted[0], median: sorted[sorted.length >> 1], max: sorted.at(-1) };
+}
+
 export async function withDaemon<T>({ dir }: Common, use: (node: NodeClient) => Promise<T>): Promise<T> {
   const node = await connect(dir);
   return use(node).finally(() => node.close());

@@ -1,5 +1,7 @@
+import type { Writable } from 'node:stream';
 import { asBuffer, ByteQueue } from '../base/bytes.js';
 import { ignore } from '../base/wait.js';
+import { bufferedWriter } from './adaptive.js';
 import { type Delivery, deliveries } from './delivery.js';
 import type { Service } from './service.js';
 import type {
@@ -10,6 +12,7 @@ import type {
   ImportResult,
   Neighbour,
   NodeStatus,
+  PathStatus,
   StoredBundle,
   TrustedPeer,
 } from './types.js';
@@ -26,6 +29,8 @@ export interface Abortable {
 
 export interface Sent {
   id: string;
+  /** Its number in this node's store. */
+  number: number;
   length: number;
   /** Why the bundle, though stored, will not leave on the present contacts. */
   warning: string | undefined;
@@ -62,6 +67,41 @@ export class NodeClient {
         await service.call('outcome', { id: sent.id }, signal);
       },
     };
+  }
+
+  /** A stream that makes a bundle of each write, and pushes back while `buffer` bytes of them are still in the store. */
+  sendBuffered(
+    destination: string,
+    { buffer, signal, ...options }: BundleOptions & Abortable & { buffer?: number | undefined } = {},
+  ): Writable {
+    return bufferedWriter(this.#service, (payload) => this.send(destination, payload, options), buffer, signal);
+  }
+
+  /** Calls `produce` each time that a link could take a bundle at once, and sends what it gives, until that is undefined. */
+  async sendOnRequest(
+    destination: string,
+    produce: () => Content | undefined | Promise<Content | undefined>,
+    options: BundleOptions & Abortable = {},
+  ): Promise<void> {
+    for (;;) {
+      await this.#service.call('wanted', { destination }, options.signal);
+      const content = await produce();
+      if (content === undefined) return;
+      await this.send(destination, content, options);
+    }
+  }
+
+  /** The rate and round-trip time of the first hop towards a destination. */
+  path(destination: string): Promise<PathStatus> {
+    return this.#service.call('path', { destination });
+  }
+
+  /** The path as it is now, and again whenever it comes, goes, or changes by a fifth. */
+  async *pathChanges(destination: string, { signal }: Abortable = {}): AsyncGenerator<PathStatus> {
+    for (let known: PathStatus | undefined; ; ) {
+      known = await this.#service.call('path', { destination, known }, signal);
+      yield { ...known };
+    }
   }
 
   /** The bundles for an endpoint of this node: by priority, then oldest first. Confirm each. */

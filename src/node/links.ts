@@ -24,7 +24,7 @@ export class Links {
     const channel = (mode: WireMode): Pick<NodeOptions, 'psm' | 'mtu'> => (mode === own ? { psm, mtu } : {});
     const { psm: sessionPsm, mtu: sessionMtu } = channel('session');
     const wire = new SessionWire(sessions, sessionPsm, sessionMtu);
-    const shared = { stopTimeout, pace, riotService, beacon, log };
+    const shared = { stopTimeout, congestion: options.congestion, pace, riotService, beacon, log };
     this.#clas = {
       session: new BleCla(agent, radio, {
         ...shared,

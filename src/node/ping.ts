@@ -9,6 +9,12 @@ import type { NodeClient } from './client.js';
 const DEFAULT_TIMEOUT_MS = 10_000;
 const DEFAULT_SIZE = 16;
 
+/** An endpoint for one exchange, so that a late reply is not taken for another's, and just expires. */
+export async function privateEndpoint(client: NodeClient, name: string): Promise<string> {
+  const service = randomInt(2 ** 31, 2 ** 32);
+  return serviceOn((await client.status()).id, service, `${name}-${service}`);
+}
+
 export async function ping(
   client: NodeClient,
   node: string,
@@ -16,9 +22,7 @@ export async function ping(
 ): Promise<number> {
   const { timeout = DEFAULT_TIMEOUT_MS, size = DEFAULT_SIZE, signal } = options;
   const destination = echoOn(parseEid(node));
-  // Each ping has an endpoint of its own, so a late reply is not taken for another's, and just expires.
-  const service = randomInt(2 ** 31, 2 ** 32);
-  const source = serviceOn((await client.status()).id, service, `ping-${service}`);
+  const source = await privateEndpoint(client, 'ping');
   const payload = randomBytes(size);
   const scope = new Scope(signal);
   const silence = new BpbleError('TIMEOUT', `no reply from ${destination} in ${formatDuration(timeout)}`);

@@ -28,6 +28,7 @@ export const NODE_OPTIONS = z.strictObject({
   mtu: maybe(whole(23, 0xffff)),
   stopTimeout: maybe(whole(0)),
   pace: maybe(whole(0)),
+  congestion: maybe(z.union([z.enum(['ble', 'reno']), z.instanceof(Function)])),
   riotService: maybe(whole(1)),
   manageState: flag,
   address: maybe(text),
@@ -58,6 +59,15 @@ export const REQUESTS = {
     reportTo: maybe(text),
     track: flag,
   }),
+  /** With `known`, waits until the path differs from that. */
+  path: z.object({
+    destination: text,
+    known: maybe(z.object({ reachable: z.boolean(), rate: maybe(z.number()), roundTrip: maybe(z.number()) })),
+  }),
+  /** Waits until a bundle for the destination would leave at once. */
+  wanted: z.object({ destination: text }),
+  /** Waits until these bundles have left the store. */
+  gone: z.object({ numbers: z.array(handle).check(z.maxLength(8192)) }),
   outcome: z.object({ id: text }),
   import: z.object({ upload: maybe(handle), data }),
   export: z.object({ number: handle }),

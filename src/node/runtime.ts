@@ -43,7 +43,7 @@ export class Runtime {
     private readonly radio: Radio | undefined,
     private readonly options: NodeOptions,
   ) {
-    const { stopTimeout = DEFAULT_STOP_TIMEOUT } = options;
+    const { stopTimeout = DEFAULT_STOP_TIMEOUT, congestion } = options;
     const { nodeId, store } = agent;
     this.#sessions = new Sessions({
       nodeId,
@@ -51,6 +51,7 @@ export class Runtime {
       stance: () => agent.stance(),
       maxBundle: store.limits.maxBundle,
       stopTimeout,
+      congestion,
     });
     this.#links = radio && new Links(agent, radio, this.#sessions, options);
   }

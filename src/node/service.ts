@@ -2,6 +2,7 @@ import { deleteHeld } from '../agent/deletion.js';
 import { Registration } from '../agent/delivery.js';
 import type { Transmission } from '../agent/origin.js';
 import { aged } from '../agent/outbound.js';
+import { type PathStatus, pathChanged, pathTo, untilGone, untilWanted } from '../agent/paths.js';
 import { REASSEMBLY_PREFIX } from '../agent/queues.js';
 import { Reception } from '../agent/reception.js';
 import { REQUEST_FLAGS } from '../agent/reports.js';
@@ -39,7 +40,10 @@ const MAX_TRACKED = 100_000;
 export interface Results {
   status: NodeStatus;
   upload: { upload: number };
-  send: { id: string; length: number; warning: string | undefined };
+  path: PathStatus;
+  wanted: object;
+  gone: object;
+  send: { id: string; number: number; length: number; warning: string | undefined };
   outcome: object;
   import: ImportResult;
   export: { download: number };
@@ -143,6 +147,13 @@ export class LocalService implements Service {
     status: () => this.runtime.status(),
     upload: (params) => ({ upload: this.#upload(params) }),
     send: (params) => this.#send(params),
+    path: ({ destination, known }, signal) => {
+      const { agent } = this.runtime;
+      return known ? pathChanged(agent, parseEid(destination), known, signal) : pathTo(agent, parseEid(destination));
+    },
+    wanted: ({ destination }, signal) =>
+      untilWanted(this.runtime.agent, parseEid(destination), signal).then(() => ({})),
+    gone: ({ numbers }, signal) => untilGone(this.runtime.agent, numbers, signal).then(() => ({})),
     outcome: async ({ id }, signal) => {
       const outcome = this.#tracked.get(id);
       if (!outcome) throw new BpbleError('NOT_TRACKED', `bundle ${id} is not being tracked; send it with track`);
@@ -255,18 +266,19 @@ export class LocalService implements Service {
     const { upload, data, track } = params;
     const handle = this.#upload({ upload, kind: 'payload', data });
     const spool = this.#handles.take(handle, Spool);
-    let head: Head;
+    let created: { head: Head; number: number };
     try {
       if (track && this.#tracked.size >= MAX_TRACKED)
         throw new BpbleError('TOO_MANY_TRACKED', `${MAX_TRACKED} bundles are already being tracked`);
-      head = await inTurns(agent.origin.create(transmissionOf(params, agent.nodeId), spool), this.#scope.signal);
+      created = await inTurns(agent.origin.create(transmissionOf(params, agent.nodeId), spool), this.#scope.signal);
     } finally {
       spool.close();
     }
+    const { head, number } = created;
     const id = bundleId(head.primary);
     if (track) this.#tracked.set(id, agent.reports.track(id));
     await agent.store.db.durable();
-    return { id, length: head.payload.length, warning: this.runtime.warningFor(head) };
+    return { id, number, length: head.payload.length, warning: this.runtime.warningFor(head) };
   }
 
   #held(number: number): Held {

@@ -1,7 +1,10 @@
 import type { Logger } from '../base/log.js';
 import type { Abilities } from '../ble/radio.js';
+import type { Congestion } from '../cla/window/flow.js';
 
+export type { PathStatus } from '../agent/paths.js';
 export type { Candidate } from '../cla/sessions.js';
+export type { WindowController, WindowMessage } from '../cla/window/controller.js';
 export type { TrustedPeer } from '../trust/trust-list.js';
 
 /* The data of the public API. Durations are in milliseconds and sizes in bytes. */
@@ -37,6 +40,8 @@ export interface NodeOptions {
   stopTimeout?: number | undefined;
   /** The pause after each bundle sent. */
   pace?: number | undefined;
+  /** The window controller of each link, or a way to make one. Default: `ble`. */
+  congestion?: Congestion | undefined;
   riotService?: number | undefined;
   /** Start and stop contacts as their links come and go. Off by default. */
   manageState?: boolean | undefined;

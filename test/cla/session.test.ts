@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MessageParser } from '../../src/cla/tcpcl/messages.js';
 import { Session, SessionEnd } from '../../src/cla/tcpcl/session.js';
+import { controllerFor, Flow } from '../../src/cla/window/flow.js';
 import { bundle, Rig } from '../agent/rig.js';
 import { FakeClock, Inbox, wire } from '../sim/world.js';
 import { dissect, hasTshark } from '../tshark.js';
@@ -32,7 +33,7 @@ function sessionOn(rig, stream, options = {}) {
     nodeId: agent.nodeId,
     transferMru: 1e6,
     stance: agent.stance(),
-    window: () => 12_000,
+    flow: new Flow(controllerFor()),
     admit,
     ...options,
   });

@@ -3,14 +3,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, type NodeClient } from 'bpble';
 import { Simulator, type SimulatorOptions } from '../../src/sim/server.js';
 import { Lab, until } from '../harness.js';
-import type { Figure } from './main.js';
+import type { Figure } from './figure.js';
+import { arrival, introduce } from './pair.js';
 
-/* Two daemons with `--discover --open` on simulated `pi4` radios, as their link comes and goes. */
+/* Two daemons with `--discover` on simulated `pi4` radios, as their link comes and goes. */
 
 const FILE = randomBytes(2_000_000);
 const MEETINGS = 15;
 
-async function withPair<T>(
+async function withAir<T>(
   options: SimulatorOptions,
   use: (simulator: Simulator, a: NodeClient, b: NodeClient) => Promise<T>,
 ): Promise<T> {
@@ -23,31 +24,21 @@ async function withPair<T>(
       '--adapter',
       `${simulator.adapters[n]?.adapter}`,
       '--discover',
-      '--open',
     ]);
     return connect(lab.path(`${n}`));
   };
   try {
-    return await use(simulator, await start(0), await start(1));
+    const [a, b] = [await start(0), await start(1)];
+    await introduce(a, b);
+    return await use(simulator, a, b);
   } finally {
     await lab.close();
     await simulator.close();
   }
 }
 
-/** Gives the time at which the bundle was delivered. */
-async function arrival(node: NodeClient, expected: Buffer): Promise<number> {
-  for await (const delivery of node.receive('ipn:2.1', { signal: AbortSignal.timeout(120_000) })) {
-    const time = performance.now();
-    if (!expected.equals(await delivery.bytes())) break;
-    await delivery.confirm();
-    return time;
-  }
-  throw new Error('the payload did not arrive intact');
-}
-
 function crossing(dropEvery?: number): Promise<{ bytes: number; seconds: number }> {
-  return withPair({ dropEvery }, async ({ air }, a, b) => {
+  return withAir({ dropEvery }, async ({ air }, a, b) => {
     await a.send('ipn:2.1', FILE);
     const began = performance.now();
     const seconds = ((await arrival(b, FILE)) - began) / 1000;
@@ -56,7 +47,7 @@ function crossing(dropEvery?: number): Promise<{ bytes: number; seconds: number 
 }
 
 function meetings(): Promise<number[]> {
-  return withPair({}, async (simulator, a, b) => {
+  return withAir({}, async (simulator, a, b) => {
     const times: number[] = [];
     const payload = randomBytes(100);
     for (let n = 0; n < MEETINGS; n++) {
@@ -81,9 +72,9 @@ export async function linkFigures(): Promise<Figure[]> {
     {
       name: 'bytes sent twice (% of the file)',
       value: ((dropping.bytes - steady.bytes) / FILE.length) * 100,
-      limit: 10,
+      most: 10,
     },
-    { name: 'in range to first delivery, median (ms)', value: times[MEETINGS >> 1] as number, limit: 1000 },
+    { name: 'in range to first delivery, median (ms)', value: times[MEETINGS >> 1] as number, most: 1000 },
     { name: 'in range to first delivery, worst (ms)', value: times.at(-1) as number },
   ];
 }

@@ -1,23 +1,38 @@
+import { writeFileSync } from 'node:fs';
+import { parseArgs } from 'node:util';
+import type { Figure } from './figure.js';
+import { footprintFigures, instantFigures } from './host.js';
+import { kernelFigures } from './kernel.js';
 import { linkFigures } from './links.js';
+import { plot } from './plot.js';
+import { goodputFigures, latencyFigures } from './radio.js';
 import { storeFigures } from './store.js';
 
-/* `npm run bench [store|links]` prints each figure beside its limit, and fails if one is missed. */
+/* `npm run bench -- [--plot FILE] [SUITE...]` prints each figure beside its target, and fails if one is missed. */
 
-export interface Figure {
-  name: string;
-  value: number;
-  limit?: number;
-}
+const BY_DEFAULT = {
+  goodput: goodputFigures,
+  latency: latencyFigures,
+  instant: instantFigures,
+  footprint: footprintFigures,
+  links: linkFigures,
+  store: storeFigures,
+};
+/** `kernel` needs the VM. */
+const SUITES: Record<string, () => Promise<Figure[]>> = { ...BY_DEFAULT, kernel: kernelFigures };
 
-const SUITES = { store: storeFigures, links: linkFigures };
-const wanted = process.argv.slice(2);
+const { values, positionals } = parseArgs({ options: { plot: { type: 'string' } }, allowPositionals: true });
+const rounded = (value: number): number => Number(value.toPrecision(value >= 100 ? 4 : 3));
 const figures: Figure[] = [];
-for (const [name, suite] of Object.entries(SUITES)) {
-  if (wanted.length === 0 || wanted.includes(name)) figures.push(...(await suite()));
+for (const suite of positionals.length > 0 ? positionals : Object.keys(BY_DEFAULT)) {
+  if (!SUITES[suite]) throw new Error(`there is no suite ${suite}; they are ${Object.keys(SUITES).join(', ')}`);
+  for (const figure of await SUITES[suite]()) {
+    const { name, value, least, most, beside } = figure;
+    const met = value >= (least ?? Number.NEGATIVE_INFINITY) && value <= (most ?? Number.POSITIVE_INFINITY);
+    const notes = [least && `at least ${rounded(least)}`, most && `at most ${rounded(most)}`, beside, !met && 'MISSED'];
+    console.log(`${name.padEnd(52)} ${String(rounded(value)).padStart(7)}  ${notes.filter(Boolean).join('; ')}`);
+    figures.push(figure);
+    if (!met) process.exitCode = 1;
+  }
 }
-const rounded = (value: number): number => Number(value.toPrecision(3));
-console.table(
-  figures.map(({ name, value, limit }) => ({ name, value: rounded(value), ...(limit && { limit: rounded(limit) }) })),
-);
-if (figures.length === 0 || figures.some(({ value, limit }) => limit !== undefined && value > limit))
-  process.exitCode = 1;
+if (values.plot) writeFileSync(values.plot, plot(figures));

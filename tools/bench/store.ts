@@ -1,28 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import { connect, type NodeClient } from 'bpble';
+import { connect } from 'bpble';
 import { Lab, until } from '../harness.js';
-import type { Figure } from './main.js';
+import { type Figure, median } from './figure.js';
+import { receiveMany, sendMany } from './pair.js';
 
 /* How the daemon fares as its store grows. */
 
 const SAMPLE = 5000;
 const ROUNDS = 5;
-const BATCH = 250;
 const PAYLOAD = randomBytes(100);
-
-async function sendMany(node: NodeClient, destination: string, count: number): Promise<void> {
-  for (let sent = 0; sent < count; sent += BATCH) {
-    await Promise.all(Array.from({ length: BATCH }, () => node.send(destination, PAYLOAD)));
-  }
-}
-
-async function receiveMany(node: NodeClient, endpoint: string, count: number): Promise<void> {
-  const confirmations: Promise<void>[] = [];
-  for await (const delivery of node.receive(endpoint)) {
-    if (confirmations.push(delivery.confirm()) === count) break;
-  }
-  await Promise.all(confirmations);
-}
 
 /** With `held` bundles waiting for an absent node, times bundles that cross a link to another. */
 async function measure(held: number): Promise<{ start: number; memory: number; cost: number }> {
@@ -31,8 +17,8 @@ async function measure(held: number): Promise<{ start: number; memory: number; c
     const { adapters } = await lab.sim(['--model', 'instant']);
     const [near, far] = adapters as [(typeof adapters)[0], (typeof adapters)[0]];
     const filling = await lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none']);
-    await sendMany(await connect(lab.path('a')), 'ipn:9.1', held);
-    const fillingMemory = filling.peakMemory();
+    await sendMany(await connect(lab.path('a')), 'ipn:9.1', PAYLOAD, held);
+    const fillingMemory = filling.memory();
     await filling.kill('SIGKILL');
     await lab.daemon('b', ['--id', 'ipn:2.0', '--adapter', far.adapter, '--raw', '--listen']);
 
@@ -49,11 +35,11 @@ async function measure(held: number): Promise<{ start: number; memory: number; c
     const costs: number[] = [];
     for (let round = 0; round < ROUNDS; round++) {
       const from = performance.now();
-      await Promise.all([sendMany(a, 'ipn:2.1', SAMPLE), receiveMany(b, 'ipn:2.1', SAMPLE)]);
+      await Promise.all([sendMany(a, 'ipn:2.1', PAYLOAD, SAMPLE), receiveMany(b, 'ipn:2.1', SAMPLE)]);
       costs.push(((performance.now() - from) / SAMPLE) * 1000);
     }
-    const cost = costs.sort((x, y) => x - y)[ROUNDS >> 1] as number;
-    return { start, memory: Math.max(fillingMemory, daemon.peakMemory()) / 1e6, cost };
+    const cost = median(costs);
+    return { start, memory: Math.max(fillingMemory, daemon.memory()) / 1e6, cost };
   } finally {
     await lab.close();
   }
@@ -63,9 +49,9 @@ export async function storeFigures(): Promise<Figure[]> {
   const few = await measure(10_000);
   const many = await measure(100_000);
   return [
-    { name: 'start after SIGKILL, 100,000 held (ms)', value: many.start, limit: 2000 },
-    { name: 'peak resident, 100,000 held (MB)', value: many.memory, limit: 150 },
+    { name: 'start after SIGKILL, 100,000 held (ms)', value: many.start, most: 2000 },
+    { name: 'peak resident, 100,000 held (MB)', value: many.memory, most: 150 },
     { name: 'cost per bundle, 10,000 held (us)', value: few.cost },
-    { name: 'cost per bundle, 100,000 held (us)', value: many.cost, limit: few.cost * 1.5 },
+    { name: 'cost per bundle, 100,000 held (us)', value: many.cost, most: few.cost * 1.5 },
   ];
 }

@@ -20,6 +20,7 @@ import type { Outgoing, Port } from '../../src/cla/port.js';
 import { encodeMessage, type Message } from '../../src/cla/tcpcl/messages.js';
 import { newsItem, sessionItem } from '../../src/cla/tcpcl/news.js';
 import { Session } from '../../src/cla/tcpcl/session.js';
+import { controllerFor, Flow } from '../../src/cla/window/flow.js';
 import { FrameParser } from '../../src/daemon/frames.js';
 import { serveClient } from '../../src/daemon/server.js';
 import { Runtime } from '../../src/node/runtime.js';
@@ -187,7 +188,7 @@ export function session(): Target {
         nodeId: 'ipn:1.0',
         transferMru: 1e4,
         stance: STANCE,
-        window: () => 1000,
+        flow: new Flow(controllerFor()),
         admit,
       });
       await nextTurn();

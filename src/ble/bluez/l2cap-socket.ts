@@ -37,6 +37,8 @@ export function explainDial(peer: Address, psm: number, cause: unknown): LinkErr
   const code = codeOf(cause) ?? '';
   if (['ECONNREFUSED', 'EACCES'].includes(code))
     return new LinkError('CHANNEL_REFUSED', `no channel on PSM ${hex(psm, 4)}: the peer refused it`);
+  if (['ECONNRESET', 'ENOTCONN'].includes(code))
+    return new LinkError('CHANNEL_CLOSED', `${formatAddress(peer)} closed the channel as it opened`);
   return new LinkError('PEER_ABSENT', `${formatAddress(peer)} did not answer (${messageOf(cause)})`);
 }
 

@@ -2,7 +2,7 @@ import { type Cancel, every, systemClock } from '../../base/clock.js';
 import { codeOf, LinkError, messageOf } from '../../base/errors.js';
 import { type Logger, silentLogger } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
-import { abortable, ignore, onAbort, sleep, untilAborted } from '../../base/wait.js';
+import { abortable, ignore, onAbort, sleep, untilAborted, Wakeup } from '../../base/wait.js';
 import { type Address, formatAddress } from '../address.js';
 import { checkAdvertisement } from '../hci/advertising-data.js';
 import { checkChannelOptions } from '../l2cap/l2cap.js';
@@ -24,7 +24,8 @@ const REOPEN_MS = 500;
 /** bluetoothd reports changes, not advertisements, so those in range are reported at this period. */
 const SIGHTING_MS = 200;
 /** The kernel first waits to hear the peer advertise, which bluetoothd does only every 1.28 s by default. */
-const EXTRA_DIAL_MS = 5000;
+const EXTRA_DIAL_MS = 10_000;
+const ATTEMPT_MS = 3000;
 const GATT_MS = 15_000;
 /** bluetoothd would keep a link for ever, so one that has had no channel of ours for this long is ended. */
 const LINGER_MS = 8000;
@@ -165,15 +166,26 @@ export class BluezRadio implements Radio {
     return new LinkError('NOT_BONDED', `${peer.mac} is not bonded; run: bluetoothctl pair ${peer.mac}`);
   }
 
+  /** The kernel stops advertising while it dials, so two nodes that dial each other must take turns, by chance. */
   async #dial(peer: Address, psm: number, options: ConnectOptions, signal: AbortSignal): Promise<Channel> {
-    let socket: L2capSocket | undefined;
-    try {
-      socket = L2capSocket.connect(this.#settings(options), peer, psm);
-      await abortable(new Promise<void>((resolve) => socket?.watch(true, true, resolve)), signal);
-      return this.#adopt(socket, peer, psm);
-    } catch (error) {
-      socket?.close();
-      throw signal.reason ?? explainDial(peer, psm, error);
+    for (; ; await sleep(Math.random() * ATTEMPT_MS * 0.5, signal)) {
+      let socket: L2capSocket | undefined;
+      try {
+        socket = L2capSocket.connect(this.#settings(options), peer, psm);
+        const answer = new Wakeup();
+        let answered = false;
+        socket.watch(true, true, () => {
+          answered = true;
+          answer.notify();
+        });
+        await answer.wait(signal, ATTEMPT_MS * (1 + Math.random()));
+        if (!answered && this.#adapter.devices.of(peer)?.Connected) await answer.wait(signal);
+        if (answered) return this.#adopt(socket, peer, psm);
+        socket.close();
+      } catch (error) {
+        socket?.close();
+        throw signal.reason ?? explainDial(peer, psm, error);
+      }
     }
   }
 

@@ -12,14 +12,18 @@ import { type ConnectionParameters, encodeWithEventLength } from './parameters.j
 const L2CAP_HEADER = 4;
 /** A peer that asks faster than it lets us answer loses the link. */
 const MAX_UNSENT_ANSWERS = 256;
+const LONGEST_IDLE_PDU = 48;
 
 /** One LE connection: it frames outgoing PDUs and recombines incoming ones. */
 export class Link implements Bearer {
   readonly #life = new AbortController();
   readonly #partial = new ByteQueue();
   #leaving = false;
+  #peerChose = false;
   readonly closed: AbortSignal = this.#life.signal;
   readonly quality: LinkQuality = { phy: '1M', dataLength: SHORTEST_DATA_LENGTH };
+  /** Runs for each PDU, in either direction, that is more than a keep-alive or a credit. */
+  onUse: () => void = ignore;
   onPdu: (cid: number, payload: Buffer) => void = ignore;
 
   constructor(
@@ -45,6 +49,7 @@ export class Link implements Bearer {
       void this.disconnect();
       return;
     }
+    if (payload.length > LONGEST_IDLE_PDU) this.onUse();
     const pdu = Buffer.allocUnsafe(L2CAP_HEADER + payload.length);
     pdu.writeUInt16LE(payload.length, 0);
     pdu.writeUInt16LE(cid, 2);
@@ -62,7 +67,18 @@ export class Link implements Bearer {
     return this.commands.run(opcode, new Writer().le16(this.handle).bytes(rest.done()).done());
   }
 
+  /** Grants the peer's request. */
   update(parameters: ConnectionParameters): void {
+    this.#peerChose = true;
+    this.#request(parameters);
+  }
+
+  /** Asks for parameters of our own choice, unless the peer has made one. */
+  prefer(parameters: ConnectionParameters): void {
+    if (!this.#peerChose) this.#request(parameters);
+  }
+
+  #request(parameters: ConnectionParameters): void {
     this.command(Op.LeConnectionUpdate, new Writer().bytes(encodeWithEventLength(parameters))).catch(ignore);
   }
 
@@ -92,6 +108,7 @@ export class Link implements Bearer {
     if (partial.length > length) this.#garbled();
     if (partial.length !== length) return;
     const pdu = partial.take();
+    if (length > L2CAP_HEADER + LONGEST_IDLE_PDU) this.onUse();
     this.onPdu(pdu.readUInt16LE(2), pdu.subarray(L2CAP_HEADER));
   }
 

@@ -25,12 +25,12 @@ import { Connection, type Listener } from './connection.js';
 import { HciHost } from './host.js';
 import type { Link } from './link.js';
 import { Scanner } from './noble.js';
+import { BUSY_INTERVAL, relaxWhenIdle } from './pace.js';
 import { parametersFor } from './parameters.js';
 import type { OwnAddress } from './setup.js';
 import { Capture } from './transport/capture.js';
 import type { OpenTransport } from './transport/transport.js';
 
-const DEFAULT_INTERVAL = [22.5, 22.5] as const;
 const DIAL_ATTEMPTS = 4;
 /** The link died at birth, which is common in a busy band, or another dial made it first. */
 const WORTH_REDIALLING = [Status.FailedToEstablish, Status.ConnectionAlreadyExists];
@@ -153,13 +153,15 @@ export class HciRadio implements Radio {
   }
 
   async #linkTo(peer: Address, options: ConnectOptions): Promise<Link> {
-    const { interval = DEFAULT_INTERVAL, timeout = DEFAULT_DIAL_TIMEOUT, signal } = options;
+    const { interval, timeout = DEFAULT_DIAL_TIMEOUT, signal } = options;
     signal?.throwIfAborted();
     const existing = this.#running?.host.linkTo(peer);
     if (existing && !existing.leaving) return existing;
     if (existing) await abortable(untilAborted(existing.closed), signal);
     if (!this.#running) throw new LinkError('ADAPTER_DOWN', 'the adapter is down');
-    return this.#running.activities.dial(peer, parametersFor(interval), timeout, signal);
+    const link = await this.#running.activities.dial(peer, parametersFor(interval ?? BUSY_INTERVAL), timeout, signal);
+    if (!interval) relaxWhenIdle(link, this.#clock);
+    return link;
   }
 
   #wish(wishes: Partial<Wishes>): void {

@@ -1,12 +1,15 @@
 import { ByteQueue, EMPTY, Writer } from '../../base/bytes.js';
 import { nameOf } from '../../base/log.js';
-import { ignore, Wakeup } from '../../base/wait.js';
+import { ignore } from '../../base/wait.js';
 import type { Outgoing, Port } from '../port.js';
+import type { WindowMessage } from '../window/controller.js';
+import type { Flow } from '../window/flow.js';
 import { type Item, type Message, RefuseReason, SegmentFlag, TRANSFER_LENGTH_ITEM } from './messages.js';
 import { newsItem, PLACEHOLDER } from './news.js';
 
-/** What a transfer costs the window beyond its data, in headers. */
-const TRANSFER_OVERHEAD = 32;
+/** A few segments share a window, so that it opens smoothly. Each is large enough for a fragment that goes whole. */
+const SEGMENT_SHARE = 0.75;
+const SMALLEST_SEGMENT = 2000;
 const LASTING_REFUSALS: number[] = [RefuseReason.NotAcceptable, RefuseReason.ExtensionFailure];
 
 type Source = Pick<Outgoing, 'length' | 'chunks' | 'sent' | 'refused'>;
@@ -15,21 +18,21 @@ interface Transfer {
   source: Source;
   written: number;
   acknowledged: number;
+  /** The segments on their way, each with the length of the transfer at its end. */
+  segments: { end: number; message: WindowMessage }[];
 }
 
 /** The outgoing transfers of a session: pipelined, within a window of unacknowledged bytes. */
 export class Sender {
   readonly #transfers = new Map<bigint, Transfer>();
-  readonly #progress = new Wakeup();
   #nextId = 0n;
-  #inFlight = 0;
   /** Segments of two transfers may not mix (5.2), so bundles and news take turns. */
   #turn: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly write: (message: Message) => void,
     private readonly segmentMru: number,
-    private readonly window: () => number,
+    private readonly flow: Flow,
   ) {}
 
   get idle(): boolean {
@@ -39,7 +42,7 @@ export class Sender {
   async sendBundles(port: Port, signal: AbortSignal): Promise<void> {
     for (;;) {
       // The next bundle is chosen as late as can be, so that an expedited one gets ahead.
-      await this.#room(signal);
+      await this.flow.room(signal);
       await this.#transfer(await port.next(signal), [], signal);
     }
   }
@@ -47,7 +50,7 @@ export class Sender {
   async sendNews(port: Port, signal: AbortSignal): Promise<void> {
     const placeholder = { length: PLACEHOLDER.length, chunks: () => [PLACEHOLDER], sent: ignore, refused: ignore };
     for (;;) {
-      await this.#room(signal);
+      await this.flow.room(signal);
       await this.#transfer(placeholder, [newsItem(await port.nextNews(signal))], signal);
     }
   }
@@ -56,31 +59,34 @@ export class Sender {
   acknowledged(id: bigint, flags: number, length: number): boolean {
     const transfer = this.#transfers.get(id);
     if (!transfer || length > transfer.written || length < transfer.acknowledged) return false;
-    this.#inFlight -= length - transfer.acknowledged;
+    while (transfer.segments[0] && transfer.segments[0].end <= length) {
+      this.flow.acknowledged(transfer.segments[0].message);
+      transfer.segments.shift();
+    }
     transfer.acknowledged = length;
     if (flags & SegmentFlag.End && length === transfer.source.length) this.#finish(id, transfer).sent();
-    this.#progress.notify();
     return true;
   }
 
   /** False if that transfer was never begun. Each segment in flight may draw its own refusal. */
   refused(id: bigint, reason: number): boolean {
     const transfer = this.#transfers.get(id);
-    const source = transfer && this.#finish(id, transfer);
+    const source = transfer && this.#finish(id, transfer, reason);
     if (reason === RefuseReason.Completed) source?.sent();
     else source?.refused(`the peer refused it (${nameOf(RefuseReason, reason)})`, LASTING_REFUSALS.includes(reason));
-    this.#progress.notify();
     return id < this.#nextId;
   }
 
-  #finish(id: bigint, { source, written, acknowledged }: Transfer): Source {
+  #finish(id: bigint, { source, segments }: Transfer, refusal?: number): Source {
     this.#transfers.delete(id);
-    this.#inFlight -= written - acknowledged + TRANSFER_OVERHEAD;
+    const cause =
+      refusal === RefuseReason.NoResources ? 'congested' : refusal === RefuseReason.Retransmit ? 'lost' : 'other';
+    if (segments.length > 0)
+      this.flow.refused(
+        segments.map(({ message }) => message),
+        cause,
+      );
     return source;
-  }
-
-  async #room(signal: AbortSignal): Promise<void> {
-    while (this.#inFlight >= this.window()) await this.#progress.wait(signal);
   }
 
   #transfer(source: Source, items: Item[], signal: AbortSignal): Promise<void> {
@@ -92,10 +98,12 @@ export class Sender {
   async #segments(source: Source, given: Item[], signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
     const id = this.#nextId++;
-    const transfer = { source, written: 0, acknowledged: 0 };
+    const transfer: Transfer = { source, written: 0, acknowledged: 0, segments: [] };
     this.#transfers.set(id, transfer);
-    this.#inFlight += TRANSFER_OVERHEAD;
-    const size = Math.min(this.segmentMru, Math.ceil(this.window() * 0.75));
+    const size = Math.min(
+      this.segmentMru,
+      Math.max(SMALLEST_SEGMENT, Math.ceil(this.flow.controller.window * SEGMENT_SHARE)),
+    );
     const total = { type: TRANSFER_LENGTH_ITEM, critical: false, value: new Writer().be64(source.length).done() };
     const items = source.length > size ? [...given, total] : given;
     const chunks = source.chunks()[Symbol.iterator]();
@@ -104,12 +112,12 @@ export class Sender {
       const length = Math.min(size, source.length - transfer.written);
       while (pending.length < length) pending.push(chunks.next().value ?? EMPTY);
       transfer.written += length;
-      this.#inFlight += length;
+      transfer.segments.push({ end: transfer.written, message: this.flow.sent(length) });
       const last = transfer.written === source.length;
       const flags = (first ? SegmentFlag.Start : 0) | (last ? SegmentFlag.End : 0);
       this.write({ kind: 'Segment', flags, id, items, data: pending.take(length) });
       if (last) return;
-      await this.#room(signal);
+      await this.flow.room(signal);
     }
   }
 }

@@ -7,6 +7,7 @@ import { Scope } from '../../base/scope.js';
 import { ignore } from '../../base/wait.js';
 import { type Eid, isNull, nodeOf, parseEid } from '../../bundle/eid.js';
 import type { Port, Stance } from '../port.js';
+import type { Flow } from '../window/flow.js';
 import { exchangeHeaders, VERSION } from './contact-header.js';
 import {
   encodeMessage,
@@ -57,8 +58,7 @@ export interface SessionOptions {
   nodeId: Eid;
   transferMru: number;
   stance: Stance;
-  /** The most bytes that may be unacknowledged. */
-  window(): number;
+  flow: Flow;
   /** Sets TLS up on the stream. Without it, none is offered. */
   secure?: ((stream: Duplex, signal: AbortSignal) => Promise<Duplex>) | undefined;
   /** Open the session only to show our key. */
@@ -222,7 +222,7 @@ export class Session {
   }
 
   #establish(init: Init): void {
-    const { active, window, admit } = this.options;
+    const { active, flow, admit } = this.options;
     const theirs = readSessionItem(init.items);
     const news = theirs && { ours: this.options.stance, theirs };
     let port: Port | 'introduced';
@@ -241,7 +241,7 @@ export class Session {
     }
     if (!active) this.#sendInit(port === 'introduced');
     if (port === 'introduced') return this.terminate(new SessionEnd(TermReason.Unknown, 'the keys have been shown'));
-    const sender = new Sender((message) => this.#write(message), Math.min(init.segmentMru, SEGMENT_MRU), window);
+    const sender = new Sender((message) => this.#write(message), Math.min(init.segmentMru, SEGMENT_MRU), flow);
     this.#transfers = { sender, receiver: new Receiver(port) };
     const send = (loop: (signal: AbortSignal) => Promise<void>): void =>
       this.#sending.spawn((signal) => loop(signal).catch((error) => signal.aborted || this.#scope.abort(error)));

@@ -1,8 +1,11 @@
 import { explainAdapterError, HciChannel, hciAddress, isAdapterUp, setAdapterUp } from '../../adapter.js';
-import { BluetoothSocket, Protocol, SocketType } from '../../socket.js';
+import { BluetoothSocket, Protocol, SOL_SOCKET, SocketType } from '../../socket.js';
 import type { HciTransport, OpenTransport, TransportEvents } from './transport.js';
 
 const LARGEST_PACKET = 4096;
+const SO_RCVBUFFORCE = 33;
+/** The kernel drops what does not fit, so this holds all that peers have credit for while we are busy. */
+const RECEIVE_BUFFER = 8 << 20;
 
 /** Takes hciN from the kernel, and on close leaves it up or down as it was found. */
 export function userChannelTransport(index: number): OpenTransport {
@@ -19,6 +22,7 @@ export function userChannelTransport(index: number): OpenTransport {
     };
     try {
       socket = BluetoothSocket.open(SocketType.Raw, Protocol.Hci);
+      socket.setOption(SOL_SOCKET, SO_RCVBUFFORCE, Buffer.from(Int32Array.of(RECEIVE_BUFFER).buffer));
       const wasUp = isAdapterUp(index);
       // An adapter that another process has taken counts as up, and refuses this with EBUSY.
       if (wasUp) setAdapterUp(index, false);

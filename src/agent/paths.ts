@@ -1,0 +1,54 @@
+import type { Eid } from '../bundle/eid.js';
+import type { Agent } from './agent.js';
+import { isLocal } from './dispatch.js';
+
+/* What applications that adapt to the link ask of the agent (RFC 3124). All of it concerns the first hop. */
+
+const REVIEW_MS = 100;
+/** A rate or a round trip has changed when it differs by this factor. */
+const CHANGE = 1.2;
+
+export interface PathStatus {
+  /** Whether a link that is up leads there. */
+  reachable: boolean;
+  /** The bundle bytes a second that the link has carried while it had any to carry. Undefined before the first. */
+  rate?: number | undefined;
+  /** From sending to the next node's acknowledgement, in ms. On a raw link, to the controller's. */
+  roundTrip?: number | undefined;
+}
+
+export function pathTo(agent: Agent, destination: Eid): PathStatus {
+  const [port] = agent.router.routesTo(destination);
+  return { reachable: port !== undefined || isLocal(agent, destination), ...port?.peer.estimate?.() };
+}
+
+export async function pathChanged(
+  agent: Agent,
+  destination: Eid,
+  known: PathStatus,
+  signal: AbortSignal,
+): Promise<PathStatus> {
+  const differs = (a = 0, b = 0): boolean => Math.max(a, b) > Math.min(a, b) * CHANGE;
+  for (;;) {
+    const path = pathTo(agent, destination);
+    if (
+      path.reachable !== known.reachable ||
+      differs(path.rate, known.rate) ||
+      differs(path.roundTrip, known.roundTrip)
+    )
+      return path;
+    await agent.rerouted.wait(signal, path.reachable ? REVIEW_MS : undefined);
+  }
+}
+
+/** Waits until a bundle for this destination would leave at once. */
+export async function untilWanted(agent: Agent, destination: Eid, signal: AbortSignal): Promise<void> {
+  const { store, router, queues } = agent;
+  if (isLocal(agent, destination)) while (store.firstIn(destination) !== undefined) await queues.changed.wait(signal);
+  else while (!router.routesTo(destination).some((port) => port.isHungry)) await agent.hunger.wait(signal);
+}
+
+/** Waits until none of these bundles is held. */
+export async function untilGone({ store, queues }: Agent, numbers: number[], signal: AbortSignal): Promise<void> {
+  for (const number of numbers) while (store.has(number)) await queues.changed.wait(signal);
+}
