@@ -5,10 +5,12 @@ import { scratch } from './agent/rig.js';
 export const hasTshark = spawnSync('tshark', ['--version']).status === 0;
 
 /** Gives the way to count the packets of a capture that match a display filter. */
-export const counter = (file) => (filter) =>
-  execFileSync('tshark', ['-2', '-r', file, '-Y', filter], { encoding: 'utf8', stdio: 'pipe' })
-    .split('\n')
-    .filter(Boolean).length;
+export const counter =
+  (file, options = []) =>
+  (filter) =>
+    execFileSync('tshark', [...options, '-2', '-r', file, '-Y', filter], { encoding: 'utf8', stdio: 'pipe' })
+      .split('\n')
+      .filter(Boolean).length;
 
 /** Wraps packets as UDP (`-u`) or TCP (`-T`) on the DTN port. */
 export function dissect(packets, transport) {

@@ -24,7 +24,7 @@ export interface Contact {
 }
 
 const MAX_CONTACTS = 256;
-const MAX_ID_LENGTH = 64;
+export const MAX_ID_LENGTH = 64;
 
 /** The contacts and their life cycle: set up, start, stop, tear down. */
 export class ContactTable {

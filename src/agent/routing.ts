@@ -11,6 +11,7 @@ const HOLD_DOWN_MS = 1500;
 export interface Route {
   readonly contact: Contact;
   readonly peerName: string;
+  readonly peer: { kin?: string };
   /** The node at the far end: a session names it, and on a raw link its bundles show it. */
   readonly peerNode: Eid | undefined;
   readonly isSession: boolean;
@@ -117,7 +118,9 @@ export class Router<R extends Route> {
   }
 
   /** Only a later session, whose peer has itself said that it has a way, may have a bundle back. */
-  #leadsBack({ route, kind }: Way<R>, entry: Entry): boolean {
+  #leadsBack({ route, kind, pattern }: Way<R>, entry: Entry): boolean {
+    // It may have come from another program on that host, so only a default route is barred.
+    if (route.peer.kin === entry.origin && pattern.text === '*') return true;
     return route.peerName === entry.origin && (kind !== 'learned' || entry.id > route.openedAfter);
   }
 

@@ -1,17 +1,15 @@
-import { InputError, messageOf } from '../base/errors.js';
+import { InputError } from '../base/errors.js';
 import { type Logger, silentLogger } from '../base/log.js';
-import { Scope } from '../base/scope.js';
-import { Backoff, onAbort, Wakeup } from '../base/wait.js';
+import { onAbort } from '../base/wait.js';
 import { type Address, formatAddress, parseAddress } from '../ble/address.js';
 import type { Advertisement, Channel, Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
 import { Beacon, RAW_ADVERTISEMENT } from './beacon.js';
-import type { ClaAgent, Peer, Port } from './port.js';
+import { Cla, DEFAULT_STOP_TIMEOUT, type Started } from './cla.js';
+import type { ClaAgent } from './port.js';
 import { type RawSettings, rawWire } from './raw.js';
 import { RIOT } from './riot.js';
-import type { Wire } from './wire.js';
-
-export type Role = 'client' | 'server';
+import type { Attachment, Wire } from './wire.js';
 
 export interface BleClaOptions extends RawSettings {
   /** The longest that `stop` takes, in ms. Default 10 s. */
@@ -24,123 +22,70 @@ export interface BleClaOptions extends RawSettings {
   log?: Logger | undefined;
 }
 
-export const DEFAULT_STOP_TIMEOUT = 10_000;
-/** A link that lasted this long was a success, and the next dial follows at once. */
-const STABLE_MS = 1000;
 /** Closed channels whose last bundles still wait for room in the store count too. */
 const MAX_CHANNELS_SERVED = 32;
 
-interface Started {
-  role: Role;
-  peers: Address[];
-  scope: Scope;
-}
-
-/** The BLE convergence-layer adapter: the links of contacts, in one wire mode. */
-export class BleCla {
-  readonly #started = new Map<string, Started>();
-  /** Open links by contact. One that is still closing may overlap those of the next `start`. */
-  readonly #links = new Map<string, number>();
-  readonly #stopping = new Set<Promise<void>>();
-  readonly #log: Logger;
+/** The BLE convergence-layer adapter, in one wire mode. A server accepts its contact's addresses, or anyone if it has none. */
+export class BleCla extends Cla {
   readonly #wire: Wire;
   readonly #beacon: Beacon;
+  readonly #servers = new Map<Started, Address[]>();
   readonly #others = new Set<(channel: Channel) => void>();
-  readonly #redial = new Wakeup();
   #listening: AbortController | undefined;
-  #managesState = false;
   #served = 0;
 
   constructor(
-    private readonly agent: ClaAgent,
+    agent: ClaAgent,
     private readonly radio: Radio,
     private readonly options: BleClaOptions = {},
   ) {
-    this.#log = options.log ?? silentLogger;
+    super(agent, options.log ?? silentLogger);
     const stopTimeout = options.stopTimeout ?? DEFAULT_STOP_TIMEOUT;
-    this.#wire = options.wire ?? rawWire({ ...options, stopTimeout, log: this.#log });
+    this.#wire = options.wire ?? rawWire({ ...options, stopTimeout, log: this.log });
     this.#beacon = options.beacon ?? new Beacon(radio);
   }
 
-  /** Lets the CLA start a contact when its channel opens, and stop it when that closes. */
-  manageState(on: boolean): void {
-    this.#managesState = on;
-    if (on) for (const id of this.#started.keys()) this.agent.setLinked(id, this.#links.has(id));
-  }
-
-  /** Why no peer of this CLA may be sent a bundle, if so. */
-  objection(head: Head): string | undefined {
+  override objection(head: Head): string | undefined {
     return this.#wire.objection?.(head);
-  }
-
-  roleOf(contactId: string): Role | undefined {
-    return this.#started.get(contactId)?.role;
-  }
-
-  /**
-   * A client dials the contact's address, again and again. A server advertises, and accepts the
-   * contact's addresses, or anyone if it has none. False if the contact was already started here.
-   */
-  start(contactId: string, role: Role): boolean {
-    if (role !== 'client' && role !== 'server')
-      throw new InputError('BAD_VALUE', `"${role}" is not a role; write client or server`);
-    if (this.#started.has(contactId)) {
-      this.#log.warn(`the link of contact ${contactId} is already started`);
-      return false;
-    }
-    const peers = this.agent
-      .addressesOf(contactId)
-      .map((text) => parseAddress(text, this.options.riot ? 'random' : 'public'));
-    const [peer] = peers;
-    if (role === 'client' && peers.length !== 1)
-      throw new InputError('BAD_ADDRESS', `client contact ${contactId} needs one address to dial`);
-    this.radio.check(this.#wire);
-    const started = { role, peers, scope: new Scope() };
-    this.#started.set(contactId, started);
-    try {
-      if (role === 'client' && peer) started.scope.spawn((signal) => this.#dial(contactId, started, peer, signal));
-      else this.#reviewListener();
-    } catch (error) {
-      this.#started.delete(contactId);
-      throw error;
-    }
-    if (this.options.riot && role === 'server' && this.radio.address?.type === 'public')
-      this.#log.warn(`contact ${contactId}: a RIOT client dials only random addresses; run with --riot or --address`);
-    const { mtu } = this.#wire;
-    if (this.options.riot && mtu < RIOT.mtu)
-      this.#log.warn(`contact ${contactId}: RIOT silently loses bundles above our MTU of ${mtu}; offer ${RIOT.mtu}`);
-    return true;
-  }
-
-  /** Ends the workers and links of one contact, or of all. */
-  async stop(contactId?: string): Promise<void> {
-    for (const [id, { scope }] of this.#started) {
-      if (contactId !== undefined && id !== contactId) continue;
-      this.#started.delete(id);
-      const stopping: Promise<void> = scope.close().finally(() => this.#stopping.delete(stopping));
-      this.#stopping.add(stopping);
-    }
-    this.#reviewListener();
-    await Promise.all(this.#stopping);
-  }
-
-  /** Cuts short the pauses between dials. */
-  dialAgain(): void {
-    this.#redial.notify();
   }
 
   /** Passes on the channels that no contact takes, until the signal aborts. The first to ask has them. */
   acceptOthers(onChannel: (channel: Channel) => void, signal: AbortSignal): void {
     this.#others.add(onChannel);
+    this.#listenUntil(signal, () => this.#others.delete(onChannel));
+  }
+
+  protected begin(started: Started): void {
+    const { id, role, scope } = started;
+    const { riot } = this.options;
+    const peers = this.agent.addressesOf(id).map((text) => parseAddress(text, riot ? 'random' : 'public'));
+    const [peer] = peers;
+    this.radio.check(this.#wire);
+    if (role === 'server') {
+      this.#servers.set(started, peers);
+      this.#listenUntil(scope.signal, () => this.#servers.delete(started));
+    } else {
+      if (!peer || peers.length > 1)
+        throw new InputError('BAD_ADDRESS', `client contact ${id} needs one address to dial`);
+      this.keepDialling(started, (signal) => this.#dial(started, peer, signal));
+    }
+    if (riot && role === 'server' && this.radio.address?.type === 'public')
+      this.log.warn(`contact ${id}: a RIOT client dials only random addresses; run with --riot or --address`);
+    const { mtu } = this.#wire;
+    if (riot && mtu < RIOT.mtu)
+      this.log.warn(`contact ${id}: RIOT silently loses bundles above our MTU of ${mtu}; offer ${RIOT.mtu}`);
+  }
+
+  #listenUntil(signal: AbortSignal, withdraw: () => void): void {
     onAbort(signal, () => {
-      this.#others.delete(onChannel);
+      withdraw();
       this.#reviewListener();
     });
     this.#reviewListener();
   }
 
   #reviewListener(): void {
-    const wanted = this.#others.size > 0 || [...this.#started.values()].some(({ role }) => role === 'server');
+    const wanted = this.#others.size + this.#servers.size > 0;
     if (wanted === (this.#listening !== undefined)) return;
     const listening = wanted ? new AbortController() : undefined;
     if (listening) {
@@ -155,68 +100,33 @@ export class BleCla {
   }
 
   #accepted(channel: Channel): void {
-    const [id, started] = this.#serverFor(channel.peer) ?? [];
-    if (id === undefined || !started) [...this.#others][0]?.(channel);
-    else
-      started.scope.spawn((signal) =>
-        this.#serve(id, started, channel, signal).catch((error) => this.#log.warn(messageOf(error))),
-      );
+    const started = this.#serverFor(channel.peer);
+    if (started)
+      this.accept(started, formatAddress(channel.peer), (attachment) => this.#carry(channel, attachment, started));
+    else [...this.#others][0]?.(channel);
   }
 
   /** A contact that lists the peer comes before one that takes anyone. */
-  #serverFor(peer: Address): [string, Started] | undefined {
-    const servers = [...this.#started].filter(([, { role }]) => role === 'server');
-    return (
-      servers.find(([, { peers }]) => peers.some(({ mac }) => mac === peer.mac)) ??
-      servers.find(([, { peers }]) => peers.length === 0)
-    );
+  #serverFor(peer: Address): Started | undefined {
+    const servers = [...this.#servers];
+    return (servers.find(([, peers]) => peers.some(({ mac }) => mac === peer.mac)) ??
+      servers.find(([, peers]) => peers.length === 0))?.[0];
   }
 
-  async #dial(id: string, started: Started, peer: Address, signal: AbortSignal): Promise<void> {
-    const backoff = new Backoff(100, 8000);
+  async #dial(started: Started, peer: Address, signal: AbortSignal): Promise<boolean> {
     const { psm, mtu } = this.#wire;
-    const interval = this.options.riot ? RIOT.interval : undefined;
-    for (let reported = ''; ; await this.#redial.wait(signal, backoff.next())) {
-      try {
-        if (this.#wire.serves?.(peer.mac)) continue;
-        const channel = await this.radio.connect(peer, { psm, mtu, interval, signal });
-        reported = '';
-        if (await this.#serve(id, started, channel, signal)) backoff.reset();
-      } catch (error) {
-        signal.throwIfAborted();
-        // The same failure again is no news.
-        const message = `contact ${id}: ${messageOf(error)}; dialling again`;
-        this.#log[message === reported ? 'debug' : 'info'](message);
-        reported = message;
-      }
-    }
+    if (this.#wire.serves?.(peer.mac)) return false;
+    const channel = await this.radio.connect(peer, {
+      psm,
+      mtu,
+      interval: this.options.riot ? RIOT.interval : undefined,
+      signal,
+    });
+    return this.serve(started, formatAddress(peer), (attachment) => this.#carry(channel, attachment, started));
   }
 
-  /** True if the link did some good: it carried a bundle, or it lasted. */
-  async #serve(id: string, started: Started, channel: Channel, signal: AbortSignal): Promise<boolean> {
-    const address = formatAddress(channel.peer);
-    const opened = performance.now();
-    let port: Port | undefined;
-    const count = (change: number): void => {
-      const links = (this.#links.get(id) ?? 0) + change;
-      if (links > 0) this.#links.set(id, links);
-      else this.#links.delete(id);
-      if (this.#managesState) this.agent.setLinked(id, links > 0);
-    };
-    const up = (peer: Peer): Port => {
-      port = this.agent.attach(id, peer);
-      this.#log.info(`contact ${id}: link to ${peer.name} is up`);
-      count(1);
-      return port;
-    };
-    const down = (cause: unknown): void => {
-      this.#log.info(`contact ${id}: link to ${address} is down (${messageOf(cause)})`);
-      if (port) count(-1);
-    };
+  #carry(channel: Channel, attachment: Attachment, { scope }: Started): Promise<void> {
     this.#served++;
-    await this.#wire
-      .carry(channel, { dialled: started.role === 'client', up, down }, signal)
-      .finally(() => this.#served--);
-    return port !== undefined && (port.lastTraffic !== undefined || performance.now() - opened >= STABLE_MS);
+    return this.#wire.carry(channel, attachment, scope.signal).finally(() => this.#served--);
   }
 }

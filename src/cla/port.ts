@@ -16,6 +16,8 @@ export interface Stance {
 export interface Peer {
   /** The same for each link to this peer. */
   name: string;
+  /** Another name under which bundles from this same peer may arrive. */
+  kin?: string;
   /** The largest encoded bundle that the link carries. */
   maxBundle: number;
   takesFragments: boolean;

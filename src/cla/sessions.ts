@@ -5,6 +5,7 @@ import { systemClock } from '../base/clock.js';
 import { LinkError } from '../base/errors.js';
 import { ignore, onAbort } from '../base/wait.js';
 import type { Eid } from '../bundle/eid.js';
+import type { Admission } from '../trust/admission.js';
 import type { Gate } from '../trust/gate.js';
 import { type Credentials, secure } from '../trust/tls.js';
 import type { Peer, Port, Stance } from './port.js';
@@ -32,6 +33,7 @@ export interface Connection {
   address: string;
   /** Whether breaks are so common that large bundles should cross in fragments, which are not sent twice. */
   fragile: boolean;
+  admission?: Admission;
   details: Peer['details'];
 }
 
@@ -64,6 +66,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
   async carry(connection: Connection, attachment: Attachment | undefined, stop: AbortSignal): Promise<void> {
     const { nodeId, gate, stance, maxBundle, stopTimeout } = this.settings;
     const active = attachment?.dialled ?? true;
+    const { admission = {} } = connection;
     const flow = new Flow(controllerFor(this.settings.congestion));
     let credentials: Credentials | undefined;
     let candidate: Candidate | undefined;
@@ -71,11 +74,13 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     let leave = ignore;
     const session: Session = new Session(connection.stream, {
       ...{ active, nodeId, transferMru: maxBundle, stance: stance(), flow, pairing: !attachment },
-      secure: async (stream, signal) => {
-        const secured = await secure(stream, active, gate.identity, signal);
-        credentials = secured.credentials;
-        return secured.stream;
-      },
+      secure: admission.plain
+        ? undefined
+        : async (stream, signal) => {
+            const secured = await secure(stream, active, gate.identity, admission, signal);
+            credentials = secured.credentials;
+            return secured.stream;
+          },
       admit: (peer) => {
         named = true;
         if (attachment && !peer.pairing) {
@@ -135,12 +140,13 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     session: Session,
     { node, transferMru, news }: SessionPeer,
     credentials: Credentials | undefined,
-    { address, fragile, details, flow }: Connection & { flow: Flow },
+    { address, fragile, details, flow, admission = {} }: Connection & { flow: Flow },
     attachment: Attachment,
   ): { port: Port; leave(): void } {
     const { gate, nodeId } = this.settings;
     const fingerprint = credentials?.fingerprint;
-    const paired = gate.admit(node, credentials) === 'paired';
+    const ground = gate.admit(node, credentials, admission);
+    const paired = ground === 'paired';
     const end = (reason: number, why: string): void => session.terminate(new SessionEnd(reason, why));
     const live = {
       address,
@@ -150,7 +156,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
       end,
     };
     this.#makeWay(node, live);
-    const security = paired ? 'paired' : fingerprint ? 'tls' : 'plain';
+    const security = ground !== 'stranger' ? ground : fingerprint ? 'tls' : 'plain';
     const port = attachment.up({
       name: node,
       maxBundle: transferMru,

@@ -6,12 +6,15 @@ import { InputError } from '../base/errors.js';
 import { parseAddress } from '../ble/address.js';
 import { parseNodeId } from '../bundle/eid.js';
 import { parsePattern } from '../bundle/pattern.js';
+import { parseEndpoint, parseSenders } from '../cla/ip/endpoint.js';
+import { parseCoapUri } from '../cla/ip/names.js';
 import { parseAdapter, parseRandomMac } from '../node/adapter.js';
 import { NODE_OPTIONS } from '../node/requests.js';
 import { TomlFile } from '../node/toml.js';
 import type { ContactOptions } from '../node/types.js';
 import { validated } from '../node/validation.js';
-import { type AddFlags, contactOf } from './contact.js';
+import { type AddFlags, contactOf, IP_LINKS } from './contact.js';
+import { keysOf } from './dns.js';
 
 /* A config file's keys are the flags of `run`, and those of a [[contact]] are the flags of `contact add`. */
 
@@ -26,8 +29,13 @@ const CHECKS: Record<string, (text: string) => unknown> = {
   allow: parseAddress,
   reaches: parsePattern,
   window: parseWindow,
+  ...Object.fromEntries(IP_LINKS.map((link) => [link, parseEndpoint])),
+  allowIp: (text) => parseSenders([text]),
+  dnsServer: parseCoapUri,
+  dnsProxy: parseCoapUri,
+  dnsPsk: (text) => keysOf([text]),
 };
-const PATHS = ['dir', 'keys', 'capture'];
+const PATHS = ['dir', 'keys', 'capture', 'ca', 'cert', 'key'];
 const TABLES = z.looseObject({ contact: z.optional(z.array(z.looseObject({ id: z.string() }))) });
 
 function wrong(advice: string): InputError {

@@ -1,17 +1,28 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
+import { MAX_ID_LENGTH } from '../agent/contacts.js';
 import { InputError } from '../base/errors.js';
 import { parseAddress } from '../ble/address.js';
+import { formatEndpoint, parseEndpoint } from '../cla/ip/endpoint.js';
 import { nodeFolder } from '../node/folder.js';
+import { NODE_OPTIONS } from '../node/requests.js';
 import type { ContactOptions, NodeOptions } from '../node/types.js';
-import { type ContactFlags, modeOf } from './contact.js';
+import { type ContactFlags, checkIpFlags, IP_LINKS, type IpLink, ipContact, modeOf } from './contact.js';
+import { keysOf } from './dns.js';
 import type { Common } from './terminal.js';
 
-export interface RunFlags extends Common, ContactFlags, Omit<NodeOptions, 'dir' | 'mode' | 'log'> {
+export interface RunFlags
+  extends Common,
+    ContactFlags,
+    Partial<Record<IpLink, string[]>>,
+    Omit<NodeOptions, 'dir' | 'mode' | 'log'> {
   config?: string;
   connect?: string[];
   cid?: number;
+  dnsServer?: string;
+  dnsProxy?: string;
+  dnsPsk?: string[];
   verbose?: boolean;
 }
 
@@ -34,18 +45,17 @@ export async function planOf(typed: RunFlags, command: Command): Promise<Plan> {
   const {
     json = false,
     verbose = false,
-    config: _,
-    raw,
-    riot,
     cid,
     listen,
     allow,
     connect = [],
     reaches,
     window,
-    ...options
+    dnsServer,
+    dnsProxy,
+    dnsPsk,
   } = flags;
-  if (allow && !listen) throw new InputError('BAD_VALUE', '--allow goes with --listen');
+  if (allow && !listen) throw new InputError('BAD_VALUE', '--allow goes with --listen; for IP there is --allow-ip');
   const shared = { reaches, windows: window };
   const own: ContactOptions[] = connect.map((address) => ({
     id: parseAddress(address).mac,
@@ -54,11 +64,19 @@ export async function planOf(typed: RunFlags, command: Command): Promise<Plan> {
     ...shared,
   }));
   if (listen) own.unshift({ id: 'listen', role: 'server', address: allow, ...shared });
-  return {
-    options: { ...options, psm: options.psm ?? cid, mode: modeOf({ raw, riot }) },
-    contacts: [...own, ...contacts],
-    json,
-    verbose,
-    path,
+  const links = IP_LINKS.filter((link) => flags[link] !== undefined);
+  checkIpFlags(flags, links);
+  for (const link of links) {
+    for (const address of flags[link] ?? []) {
+      const id = `${link.replace('Listen', '-listen').replace('Connect', '')}:${formatEndpoint(parseEndpoint(address))}`;
+      own.push({ id: id.slice(-MAX_ID_LENGTH), ...ipContact(link, address, flags) });
+    }
+  }
+  const options: NodeOptions = {
+    ...Object.fromEntries(Object.entries(flags).filter(([name]) => name in NODE_OPTIONS.shape)),
+    psm: flags.psm ?? cid,
+    mode: modeOf(flags),
+    dns: { server: dnsServer, proxy: dnsProxy, keys: keysOf(dnsPsk) },
   };
+  return { options, contacts: [...own, ...contacts], json, verbose, path };
 }

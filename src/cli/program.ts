@@ -49,7 +49,19 @@ function define(
   );
 }
 
-function withContactOptions(command: Command): Command {
+/** With `several`, each flag that makes a link can be repeated. */
+function withContactOptions(command: Command, several: boolean): Command {
+  const links = {
+    '--connect <address>': 'dial a BLE peer at ADDR[/public|/random]',
+    '--tcp-connect <host:port>': 'dial a TCPCLv4 peer',
+    '--tcp-listen <host:port>': 'accept TCPCLv4 peers; a port alone means loopback',
+    '--udp-connect <host:port>': 'send to a UDP peer',
+    '--udp-listen <host:port>': 'receive from UDP peers; a port alone means loopback',
+  };
+  for (const [flags, does] of Object.entries(links))
+    command.addOption(
+      several ? new Option(flags, `${does} (repeatable)`).argParser(repeated) : new Option(flags, does),
+    );
   return command
     .option('--raw', 'raw mode: one SDU is one bundle, with no session')
     .option('--riot', 'raw mode, fitted to a stock RIOT node')
@@ -60,7 +72,14 @@ function withContactOptions(command: Command): Command {
       'the EIDs reached, like ipn:2.* (repeatable; default: all in raw mode, else what the peer announces)',
       repeated,
     )
-    .option('--window <times>', 'send only then, like 22:00-06:00 in UTC (repeatable)', repeated);
+    .option('--window <times>', 'send only then, like 22:00-06:00 in UTC (repeatable)', repeated)
+    .option('--allow-ip <prefix>', 'when listening on IP, accept only this address or prefix (repeatable)', repeated)
+    .option('--plain', 'TCP without TLS, admitting any node that is not paired')
+    .option('--ca <file>', 'on TCP, also admit nodes that this CA has certified')
+    .option('--cert <file>', "on TCP, present this certificate and not the node's own")
+    .option('--key <file>', 'the private key of --cert')
+    .option('--udp-mtu <size>', 'the largest datagram to send (default: 1232)', size)
+    .option('--udp-rate <size>', 'the bytes a second to send over UDP (default: 250kB)', size);
 }
 
 function defineRun(program: Command): void {
@@ -70,9 +89,8 @@ function defineRun(program: Command): void {
     .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
     .addOption(backend())
     .option('--require-bond', 'with bluez, use only encrypted links to bonded peers')
-    .option('--config <file>', 'a TOML file of these flags (default: config.toml in the folder)')
-    .option('--connect <address>', 'dial ADDR[/public|/random] (repeatable)', repeated);
-  withContactOptions(run)
+    .option('--config <file>', 'a TOML file of these flags (default: config.toml in the folder)');
+  withContactOptions(run, true)
     .option('--discover', 'find nodes in range, and link to them')
     .option('--open', 'admit any node in range to a session, paired or not')
     .option('--keys <file>', 'BPSec keys and rules (default: keys.toml in the folder)')
@@ -95,6 +113,9 @@ function defineRun(program: Command): void {
     .option('--quota <size>', 'the most to store (default: 1GiB)', size)
     .option('--max-bundle <size>', 'the largest bundle to store (default: 256MiB)', size)
     .option('--peer-quota <size>', 'the most to store from one peer (default: 75% of the quota)', size)
+    .option('--dns-server <uri>', 'resolve host names by DNS over CoAP, like coap://[2001:db8::1]/dns')
+    .option('--dns-proxy <uri>', 'reach that server through this CoAP proxy')
+    .option('--dns-psk <identity:key>', 'a pre-shared key for coaps (repeatable)', repeated)
     .option('--verbose', 'log more');
 }
 
@@ -161,7 +182,8 @@ function defineContacts(program: Command): void {
   const example = 'contact add barn --connect DC:A6:32:01:02:03 --reaches ipn:2.*';
   withContactOptions(
     define(contact, 'add <id>', 'set a contact up', example, async () => (await load()).add),
-  ).addOption(new Option('--connect <address>', 'dial ADDR[/public|/random]').conflicts(['listen', 'allow']));
+    false,
+  );
   define(contact, 'rm <id>', 'end its link and tear it down', 'contact rm barn', async () => (await load()).remove);
   define(contact, 'start <id>', 'let bundles leave on it', 'contact start barn', async () => (await load()).start);
   define(contact, 'stop <id>', 'hold bundles back from it', 'contact stop barn', async () => (await load()).stop);
@@ -260,6 +282,23 @@ export function buildProgram(): Command {
     .option('--adapter <adapter>', 'the adapter to check (default: that of the daemon or the config, or hci0)')
     .addOption(backend())
     .option('--config <file>', 'the config file to check');
+  define(
+    program,
+    'dns [host]',
+    "show or change the DNS over CoAP settings, or ask for a host's addresses",
+    'dns --server coap://[2001:db8::1]/dns gateway.example',
+    async () => (await import('./dns.js')).dns,
+  )
+    .option('--server <uri>', 'set the server')
+    .option('--no-server', 'remove it')
+    .option('--proxy <uri>', 'set the proxy')
+    .option('--no-proxy', 'remove it')
+    .option('--psk <identity:key>', 'set a pre-shared key (repeatable)', repeated)
+    .option('--remove-psk <identity>', 'remove one (repeatable)', repeated)
+    .addOption(
+      choice('--family <family>', 'which addresses to ask for (default: any, IPv6 first)', ['any', 'ipv4', 'ipv6']),
+    )
+    .option('--timeout <duration>', 'how long to wait (default: 15s)', duration);
   defineTrust(program);
   defineContacts(program);
   defineStore(program);

@@ -17,7 +17,11 @@ export async function runDaemon(options: NodeOptions, contacts: ContactOptions[]
     const { id, address, addressType, stored } = runtime.status();
     const where = address && addressType ? `at ${formatAddress({ mac: address, type: addressType })}` : 'with no radio';
     log.info(`node ${id} is running ${where}, holding ${stored} bundles in ${dir}`);
-    const sessions = options.discover || contacts.some(({ mode = options.mode ?? 'session' }) => mode === 'session');
+    const sessions =
+      options.discover ||
+      contacts.some(
+        ({ mode = options.mode ?? 'session', plain, ca }) => mode === 'session' || (mode === 'tcp' && !plain && !ca),
+      );
     if (sessions && !options.open && runtime.gate.trusted.list().length === 0)
       log.warn('no peer is trusted yet; run `bpble pair` on both nodes');
     await untilAborted(signal);

@@ -18,7 +18,7 @@ const MAX_CLIENTS = 256;
 const MAX_IN_PROGRESS = 2048;
 const MAX_UNREAD = 1 << 20;
 /** The requests that wait, and so can be cancelled. */
-const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner', 'path', 'wanted', 'gone'];
+const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner', 'path', 'wanted', 'gone', 'resolve'];
 
 /** Serves a node on its control socket. Gives the way to stop. */
 export async function serveControl(runtime: Runtime, dir: string): Promise<() => Promise<void>> {

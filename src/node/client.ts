@@ -9,6 +9,8 @@ import type {
   Candidate,
   ContactOptions,
   ContactStatus,
+  DnsChanges,
+  DnsStatus,
   ImportResult,
   Neighbour,
   NodeStatus,
@@ -188,6 +190,22 @@ export class NodeClient {
   /** Waits for a node in range that does the same. Have a person compare the fingerprints, then `trust` it. */
   findPartner({ signal }: Abortable = {}): Promise<Candidate> {
     return this.#service.call('findPartner', {}, signal);
+  }
+
+  /** Changes the DNS over CoAP settings until the node stops, and gives them as they then are. */
+  dns(changes: DnsChanges = {}): Promise<DnsStatus> {
+    return this.#service.call('dns', changes);
+  }
+
+  /** Asks the DNS over CoAP server for a host's addresses. With no `family`, IPv6 comes first. */
+  async resolve(
+    host: string,
+    {
+      signal,
+      ...options
+    }: { family?: 'any' | 'ipv4' | 'ipv6' | undefined; timeout?: number | undefined } & Abortable = {},
+  ): Promise<string[]> {
+    return (await this.#service.call('resolve', { host, ...options }, signal)).addresses;
   }
 
   /** Sends a bundle to a node's echo service, and gives the round trip in ms. */

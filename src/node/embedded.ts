@@ -1,4 +1,5 @@
 import { NodeClient } from './client.js';
+import { noRadio } from './links.js';
 import { Runtime } from './runtime.js';
 import { LocalService } from './service.js';
 import type { NodeOptions } from './types.js';
@@ -25,6 +26,7 @@ export class EmbeddedNode extends NodeClient {
   }
 
   get ble(): BleControl {
+    if (!this.#runtime.status().backend) throw noRadio();
     return this.#runtime.links;
   }
 

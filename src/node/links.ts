@@ -1,50 +1,67 @@
 import type { Agent } from '../agent/agent.js';
+import { InputError } from '../base/errors.js';
 import type { Radio } from '../ble/radio.js';
 import type { Head } from '../bundle/bundle.js';
 import { Beacon, sessionAdvertisement } from '../cla/beacon.js';
-import { BleCla, DEFAULT_STOP_TIMEOUT, type Role } from '../cla/ble.js';
+import { BleCla } from '../cla/ble.js';
+import type { Cla, Role } from '../cla/cla.js';
 import { Discovery } from '../cla/discovery.js';
+import type { IpContext } from '../cla/ip/endpoint.js';
+import { Names } from '../cla/ip/names.js';
+import { TcpCla } from '../cla/ip/tcp.js';
+import { UdpCla } from '../cla/ip/udp.js';
 import { findPartner, type PairingParts } from '../cla/pairing.js';
 import { SessionWire } from '../cla/session-wire.js';
 import type { Candidate, Sessions } from '../cla/sessions.js';
 import { TermReason } from '../cla/tcpcl/messages.js';
-import type { NodeOptions, WireMode } from './types.js';
+import type { ContactMode, ContactOptions, NodeOptions, WireMode } from './types.js';
 
-/** A node's BLE links: a CLA for each wire mode, all on one radio, and discovery. */
+export const noRadio = (): InputError =>
+  new InputError('NO_RADIO', 'this node has no radio; run it with an --adapter other than none');
+
+/** A node's links: a CLA for each mode of contact, and discovery. Those for BLE share one radio. */
 export class Links {
-  readonly #clas: Record<WireMode, BleCla>;
-  readonly #modes = new Map<string, WireMode>();
-  readonly #parts: PairingParts;
-  readonly #discovery: Discovery | undefined;
+  readonly names = new Names();
+  readonly #clas: Partial<Record<ContactMode, Cla>>;
+  readonly #contacts = new Map<string, ContactOptions>();
+  #pairing: PairingParts | undefined;
+  #discovery: Discovery | undefined;
 
-  constructor(agent: Agent, radio: Radio, sessions: Sessions, options: NodeOptions) {
-    const { mode: own = 'session', stopTimeout = DEFAULT_STOP_TIMEOUT, pace, riotService, psm, mtu } = options;
-    const { nodeId, log } = agent;
-    const beacon = new Beacon(radio);
-    const channel = (mode: WireMode): Pick<NodeOptions, 'psm' | 'mtu'> => (mode === own ? { psm, mtu } : {});
-    const { psm: sessionPsm, mtu: sessionMtu } = channel('session');
-    const wire = new SessionWire(sessions, sessionPsm, sessionMtu);
-    const shared = { stopTimeout, congestion: options.congestion, pace, riotService, beacon, log };
-    this.#clas = {
-      session: new BleCla(agent, radio, {
-        ...shared,
-        wire,
-        advertisement: sessionAdvertisement(nodeId, wire.psm),
-      }),
-      raw: new BleCla(agent, radio, { ...shared, ...channel('raw') }),
-      riot: new BleCla(agent, radio, { ...shared, ...channel('riot'), riot: true }),
+  constructor(
+    agent: Agent,
+    radio: Radio | undefined,
+    private readonly sessions: Sessions,
+    options: NodeOptions,
+  ) {
+    this.names.change(options.dns ?? {});
+    const ip: IpContext = {
+      resolve: (host, signal) => this.names.resolve(host, signal),
+      settingsOf: (id) => this.#contacts.get(id) ?? {},
     };
-    this.#parts = { radio, wire, cla: this.#clas.session, beacon, log };
+    this.#clas = {
+      tcp: new TcpCla(agent, agent.log, sessions, ip),
+      udp: new UdpCla(agent, agent.log, ip),
+      ...(radio && this.#onRadio(agent, radio, options)),
+    };
     this.manageState(options.manageState ?? false);
-    this.#discovery = options.discover ? new Discovery(agent, radio, wire, beacon, this.#clas.session, log) : undefined;
   }
 
-  assign(contactId: string, mode: WireMode): void {
-    this.#modes.set(contactId, mode);
+  assign(contact: ContactOptions): void {
+    this.#contacts.set(contact.id, contact);
+  }
+
+  modeOf(contactId: string): ContactMode {
+    return this.#contacts.get(contactId)?.mode ?? 'session';
   }
 
   start(contactId: string, role: Role): boolean {
-    return this.#claOf(contactId).start(contactId, role);
+    const cla = this.#claOf(contactId);
+    if (!cla) throw noRadio();
+    return cla.start(contactId, role);
+  }
+
+  async ready(contactId: string): Promise<void> {
+    await this.#claOf(contactId)?.ready(contactId);
   }
 
   async stop(contactId?: string): Promise<void> {
@@ -53,18 +70,20 @@ export class Links {
 
   /** Ends a contact's link, a discovered one's too. */
   async remove(contactId: string): Promise<void> {
-    if (!this.#modes.delete(contactId))
-      this.#parts.wire.sessions.live.get(contactId)?.end(TermReason.Busy, 'its contact was removed');
+    if (!this.#contacts.delete(contactId))
+      this.sessions.live.get(contactId)?.end(TermReason.Busy, 'its contact was removed');
     await this.stop(contactId);
   }
 
   findPartner(signal: AbortSignal): Promise<Candidate> {
-    return findPartner(this.#parts, signal);
+    if (!this.#pairing) throw noRadio();
+    return findPartner(this.#pairing, signal);
   }
 
-  dialAgain(): void {
-    this.#clas.session.dialAgain();
-    this.#discovery?.dialAgain();
+  /** Ends the sessions that a change of trust forbids, and dials those that it may allow. */
+  trustChanged(): void {
+    this.sessions.reviewTrust();
+    for (const dialler of [...Object.values(this.#clas), this.#discovery]) dialler?.dialAgain();
   }
 
   manageState(on: boolean): void {
@@ -72,18 +91,39 @@ export class Links {
   }
 
   roleOf(contactId: string): Role | undefined {
-    return this.#claOf(contactId).roleOf(contactId);
+    return this.#claOf(contactId)?.roleOf(contactId);
   }
 
   objection(contactId: string, head: Head): string | undefined {
-    return this.#claOf(contactId).objection(head);
+    return this.#claOf(contactId)?.objection?.(head);
   }
 
   async close(): Promise<void> {
     await Promise.all([this.#discovery?.stop(), this.stop()]);
   }
 
-  #claOf(contactId: string): BleCla {
-    return this.#clas[this.#modes.get(contactId) ?? 'session'];
+  #claOf(contactId: string): Cla | undefined {
+    return this.#clas[this.modeOf(contactId)];
+  }
+
+  #onRadio(agent: Agent, radio: Radio, options: NodeOptions): Record<WireMode, Cla> {
+    const { mode: own = 'session', stopTimeout, congestion, pace, riotService, psm, mtu } = options;
+    const { nodeId, log } = agent;
+    const beacon = new Beacon(radio);
+    const channel = (mode: WireMode): Pick<NodeOptions, 'psm' | 'mtu'> => (mode === own ? { psm, mtu } : {});
+    const wire = new SessionWire(this.sessions, channel('session').psm, channel('session').mtu);
+    const shared = { stopTimeout, congestion, pace, riotService, beacon, log };
+    const session = new BleCla(agent, radio, {
+      ...shared,
+      wire,
+      advertisement: sessionAdvertisement(nodeId, wire.psm),
+    });
+    this.#pairing = { radio, wire, cla: session, beacon, log };
+    if (options.discover) this.#discovery = new Discovery(agent, radio, wire, beacon, session, log);
+    return {
+      session,
+      raw: new BleCla(agent, radio, { ...shared, ...channel('raw') }),
+      riot: new BleCla(agent, radio, { ...shared, ...channel('riot'), riot: true }),
+    };
   }
 }

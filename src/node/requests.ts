@@ -10,7 +10,9 @@ const text = z.string();
 const texts = z.array(text).check(z.maxLength(256));
 const flag = maybe(z.boolean());
 const data = maybe(z.instanceof(Buffer));
-const mode = maybe(z.enum(['session', 'raw', 'riot']));
+const WIRE_MODES = ['session', 'raw', 'riot'] as const;
+const removable = z.nullable(text);
+const dns = z.object({ server: maybe(removable), proxy: maybe(removable), keys: maybe(z.record(text, removable)) });
 const handle = whole(1);
 
 export const NODE_OPTIONS = z.strictObject({
@@ -19,7 +21,8 @@ export const NODE_OPTIONS = z.strictObject({
   adapter: maybe(text),
   backend: maybe(z.enum(['hci', 'bluez'])),
   requireBond: flag,
-  mode,
+  mode: maybe(z.enum(WIRE_MODES)),
+  dns: maybe(dns),
   open: flag,
   discover: flag,
   carry: flag,
@@ -83,7 +86,14 @@ export const REQUESTS = {
   addContact: z.object({
     id: text,
     role: maybe(z.enum(['client', 'server'])),
-    mode,
+    mode: maybe(z.enum([...WIRE_MODES, 'tcp', 'udp'])),
+    senders: maybe(texts),
+    plain: flag,
+    ca: maybe(text),
+    cert: maybe(text),
+    key: maybe(text),
+    mtu: maybe(whole(128, 65_507)),
+    rate: maybe(whole(1)),
     address: maybe(z.union([text, texts])),
     reaches: maybe(texts),
     windows: maybe(texts),
@@ -95,6 +105,8 @@ export const REQUESTS = {
   trust: z.object({ fingerprint: text, node: maybe(text) }),
   untrust: z.object({ peer: text }),
   findPartner: z.object({}),
+  dns,
+  resolve: z.object({ host: text, family: maybe(z.enum(['any', 'ipv4', 'ipv6'])), timeout: maybe(whole(1, 300_000)) }),
   scan: z.object({ duration: whole(1, 3_600_000) }),
 } as const;
 

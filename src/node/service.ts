@@ -26,6 +26,7 @@ import type {
   BundleSummary,
   Candidate,
   ContactStatus,
+  DnsStatus,
   ImportResult,
   Neighbour,
   NodeStatus,
@@ -64,6 +65,8 @@ export interface Results {
   trust: TrustedPeer;
   untrust: TrustedPeer;
   findPartner: Candidate;
+  dns: DnsStatus;
+  resolve: { addresses: string[] };
   scan: { neighbours: Neighbour[] };
 }
 
@@ -226,25 +229,29 @@ export class LocalService implements Service {
       return {};
     },
     addContact: async (contact) => {
-      await this.runtime.addContact(contact);
-      return this.runtime.contactStatus(contact.id);
+      await this.runtime.contacts.add(contact);
+      return this.runtime.contacts.status(contact.id);
     },
     startContact: ({ id }) => {
       this.runtime.agent.contacts.start(id);
-      return this.runtime.contactStatus(id);
+      return this.runtime.contacts.status(id);
     },
     stopContact: ({ id }) => {
       this.runtime.agent.contacts.stop(id);
-      return this.runtime.contactStatus(id);
+      return this.runtime.contacts.status(id);
     },
     removeContact: async ({ id }) => {
-      await this.runtime.removeContact(id);
+      await this.runtime.contacts.remove(id);
       return {};
     },
     trusted: () => ({ peers: this.runtime.gate.trusted.list() }),
     trust: ({ fingerprint, node }) => this.runtime.changeTrust((list) => list.add(fingerprint, node)),
     untrust: ({ peer }) => this.runtime.changeTrust((list) => list.remove(peer)),
     findPartner: (_, signal) => this.runtime.links.findPartner(signal),
+    dns: (changes) => this.runtime.links.names.change(changes),
+    resolve: async ({ host, family, timeout }, signal) => ({
+      addresses: await this.runtime.links.names.overCoap(host, family, timeout, signal),
+    }),
     scan: async ({ duration }, signal) => ({ neighbours: await this.runtime.scan(duration, signal) }),
   };
 
@@ -278,7 +285,7 @@ export class LocalService implements Service {
     const id = bundleId(head.primary);
     if (track) this.#tracked.set(id, agent.reports.track(id));
     await agent.store.db.durable();
-    return { id, number, length: head.payload.length, warning: this.runtime.warningFor(head) };
+    return { id, number, length: head.payload.length, warning: this.runtime.contacts.warningFor(head) };
   }
 
   #held(number: number): Held {

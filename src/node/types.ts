@@ -1,8 +1,11 @@
 import type { Logger } from '../base/log.js';
 import type { Abilities } from '../ble/radio.js';
+import type { IpSettings } from '../cla/ip/endpoint.js';
+import type { DnsSettings } from '../cla/ip/names.js';
 import type { Congestion } from '../cla/window/flow.js';
 
 export type { PathStatus } from '../agent/paths.js';
+export type { DnsChanges, DnsStatus } from '../cla/ip/names.js';
 export type { Candidate } from '../cla/sessions.js';
 export type { WindowController, WindowMessage } from '../cla/window/controller.js';
 export type { TrustedPeer } from '../trust/trust-list.js';
@@ -13,6 +16,8 @@ export type Priority = 'bulk' | 'normal' | 'expedited';
 
 /** `riot` is `raw` fitted to a stock RIOT node. */
 export type WireMode = 'session' | 'raw' | 'riot';
+
+export type ContactMode = WireMode | 'tcp' | 'udp';
 
 export interface NodeOptions {
   /** The node ID, such as `ipn:1.0` or `dtn://name/`. Default: the one that this folder last ran with. */
@@ -60,18 +65,19 @@ export interface NodeOptions {
   peerQuota?: number | undefined;
   /** The file of BPSec keys and rules. Default: `keys.toml` in the node's folder, if it is there. */
   keys?: string | undefined;
+  dns?: DnsSettings | undefined;
   log?: Logger | undefined;
 }
 
-export interface ContactOptions {
+export interface ContactOptions extends IpSettings {
   id: string;
   /** Start its link at once: a client dials, a server listens. */
   role?: 'client' | 'server' | undefined;
-  /** The peer to dial; for a server, the only peer or peers to accept. */
+  /** The peer to dial; for a BLE server, the only peer or peers to accept; for an IP server, where to listen. */
   address?: string | string[] | undefined;
   /** Default: the node's. Another mode than the node's uses its own default PSM and MTU. */
-  mode?: WireMode | undefined;
-  /** EID patterns. A raw contact reaches every node by default; a session adds these to what its peer announces. */
+  mode?: ContactMode | undefined;
+  /** EID patterns. A raw or UDP contact reaches every node by default; a session adds these to what its peer announces. */
   reaches?: string[] | undefined;
   /** When it may be used. Default: always. */
   windows?: string[] | undefined;
@@ -91,7 +97,7 @@ export interface LinkStatus {
   learned: string[];
   address?: string;
   /** Of a session. `tls` is a stranger's, which is encrypted but could be anyone's. */
-  security?: 'paired' | 'tls' | 'plain';
+  security?: 'paired' | 'ca' | 'tls' | 'plain';
   fingerprint?: string;
   mtu?: number;
   rssi?: number;
@@ -103,6 +109,7 @@ export interface LinkStatus {
 export interface ContactStatus {
   id: string;
   state: 'set-up' | 'started' | 'stopped';
+  mode: ContactMode;
   role: 'client' | 'server' | undefined;
   addresses: string[];
   reaches: string[];

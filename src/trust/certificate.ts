@@ -1,8 +1,8 @@
 import { createPublicKey, type KeyObject, randomBytes, sign, X509Certificate } from 'node:crypto';
 import { AsnConvert, OctetString } from '@peculiar/asn1-schema';
 import * as pkix from '@peculiar/asn1-x509';
-import { IA5String } from 'asn1js';
-import type { Eid } from '../bundle/eid.js';
+import { fromBER, IA5String } from 'asn1js';
+import { type Eid, parseEid } from '../bundle/eid.js';
 
 /* Certificates in the profile of RFC 9174, 4.4.2. */
 
@@ -48,4 +48,18 @@ export function issueCertificate(key: KeyObject, node: Eid): string {
   const signatureValue = arrayBuffer(sign(null, Buffer.from(AsnConvert.serialize(tbsCertificate)), key));
   const certificate = new pkix.Certificate({ tbsCertificate, signatureAlgorithm: algorithm, signatureValue });
   return new X509Certificate(Buffer.from(AsnConvert.serialize(certificate))).toString();
+}
+
+/** The NODE-IDs of a certificate (4.4.1). */
+export function nodeIdsIn(der: Buffer): Eid[] {
+  const { extensions } = AsnConvert.parse(der, pkix.Certificate).tbsCertificate;
+  const names = extensions?.find(({ extnID }) => extnID === pkix.id_ce_subjectAltName);
+  return [...(names ? AsnConvert.parse(names.extnValue, pkix.SubjectAlternativeName) : [])].flatMap(({ otherName }) => {
+    const text = otherName?.typeId === BUNDLE_EID ? fromBER(otherName.value).result : undefined;
+    try {
+      return text instanceof IA5String ? parseEid(text.getValue()) : [];
+    } catch {
+      return [];
+    }
+  });
 }

@@ -1,5 +1,6 @@
 import { LinkError } from '../base/errors.js';
 import type { Eid } from '../bundle/eid.js';
+import type { Admission } from './admission.js';
 import type { Identity } from './identity.js';
 import type { Credentials } from './tls.js';
 import type { TrustList } from './trust-list.js';
@@ -19,15 +20,17 @@ export class Gate {
   ) {}
 
   /** Why a peer with this key is turned away whatever ID it gives, if so. */
-  objection({ fingerprint }: Credentials, who = 'the peer'): LinkError | undefined {
-    if (this.open || this.trusted.list().some((peer) => peer.fingerprint === fingerprint)) return undefined;
+  objection({ fingerprint, certified, uncertified }: Credentials, who = 'the peer'): LinkError | undefined {
+    const doubt = uncertified && ` (its certificate fails against the CA: ${uncertified})`;
+    if (this.open || certified || this.trusted.list().some((peer) => peer.fingerprint === fingerprint))
+      return undefined;
     return refusal(
-      `${who} is not admitted: if its \`bpble id\` shows this fingerprint, run: bpble trust ${fingerprint}`,
+      `${who} is not admitted${doubt ?? ''}: if its \`bpble id\` shows this fingerprint, run: bpble trust ${fingerprint}`,
     );
   }
 
-  /** Throws unless the peer is admitted as `node`. Says whether it is paired, and binds a key on its first use. */
-  admit(node: Eid, credentials: Credentials | undefined): 'paired' | 'stranger' {
+  /** Throws unless the peer is admitted as `node`. Says on what ground, and binds a key on its first use. */
+  admit(node: Eid, credentials: Credentials | undefined, { plain }: Admission): 'paired' | 'ca' | 'stranger' {
     const peers = this.trusted.list();
     const own = peers.find(({ fingerprint }) => fingerprint === credentials?.fingerprint);
     if (own?.node === node) return 'paired';
@@ -46,7 +49,12 @@ export class Gate {
       this.trusted.add(own.fingerprint, node);
       return 'paired';
     }
-    if (this.open) return 'stranger';
-    throw (credentials && this.objection(credentials, node)) ?? refusal(`${node} is not admitted without TLS`);
+    if (credentials?.certified?.includes(node)) return 'ca';
+    if (this.open || plain) return 'stranger';
+    if (credentials?.certified) throw refusal(`the certificate of ${node} does not hold that node ID`);
+    throw (
+      (credentials && this.objection(credentials, node)) ??
+      refusal(`${node} is not admitted without TLS; a TCP contact can be marked --plain`)
+    );
   }
 }

@@ -4,6 +4,7 @@ import type { Duplex } from 'node:stream';
 import { connect, createServer, type TLSSocket, type TlsOptions } from 'node:tls';
 import { LinkError, messageOf } from '../base/errors.js';
 import { abortable, ignore } from '../base/wait.js';
+import type { Admission } from './admission.js';
 import { fingerprintOf } from './fingerprint.js';
 import type { Identity } from './identity.js';
 
@@ -13,15 +14,18 @@ const SETTINGS = {
   ciphers: 'TLS_CHACHA20_POLY1305_SHA256:TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384',
   // Nothing resumes a session, and a ticket would carry the peer's certificate back to it.
   secureOptions: constants.SSL_OP_NO_TICKET,
-  // TLS proves that the peer holds its key. The gate then judges that key, so dates and issuers play no part.
+  // TLS proves that the peer holds its key. The gate then judges that key, so a chain that fails is not yet fatal.
   rejectUnauthorized: false,
   requestCert: true,
-  ca: [],
 } as const satisfies TlsOptions;
 
 /** What TLS has shown of a peer. */
 export interface Credentials {
   fingerprint: string;
+  /** The node IDs that the contact's CA vouches for. */
+  certified?: string[];
+  /** Why the contact's CA does not. */
+  uncertified?: string;
 }
 
 async function asClient(socket: Duplex, options: TlsOptions): Promise<TLSSocket> {
@@ -42,14 +46,21 @@ function asServer(stream: Duplex, options: TlsOptions): Promise<TLSSocket> {
 export async function secure(
   stream: Duplex,
   active: boolean,
-  { key, cert }: Identity,
+  identity: Identity,
+  { ca, own = identity }: Admission,
   signal: AbortSignal,
 ): Promise<{ stream: TLSSocket; credentials: Credentials }> {
   try {
-    const secured = await abortable((active ? asClient : asServer)(stream, { ...SETTINGS, key, cert }), signal);
+    const secured = await abortable(
+      (active ? asClient : asServer)(stream, { ...SETTINGS, key: own.key, cert: own.cert, ca: ca ?? [] }),
+      signal,
+    );
     const certificate = secured.getPeerX509Certificate();
     if (!certificate) throw new Error('the peer showed no certificate');
-    return { stream: secured, credentials: { fingerprint: fingerprintOf(certificate.publicKey) } };
+    const credentials: Credentials = { fingerprint: fingerprintOf(certificate.publicKey) };
+    if (ca && secured.authorized) credentials.certified = (await import('./certificate.js')).nodeIdsIn(certificate.raw);
+    else if (ca) credentials.uncertified = String(secured.authorizationError);
+    return { stream: secured, credentials };
   } catch (error) {
     signal.throwIfAborted();
     throw new LinkError('TLS_FAILED', `TLS failed: ${(error as { reason?: string }).reason ?? messageOf(error)}`);

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { openNode } from '../../src/index.js';
@@ -46,3 +48,14 @@ export async function introduce(a, b) {
   await a.trust((await b.status()).fingerprint);
   await b.trust((await a.status()).fingerprint);
 }
+
+/** A loopback port that was free a moment ago. */
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+export const linksOf = async (node) => (await node.status()).contacts.flatMap(({ links }) => links);

@@ -5,10 +5,9 @@ import { unixTransport } from '../../src/ble/hci/transport/stream.js';
 import { NODE_ID_UUID, PSM_UUID, SERVICE_UUID } from '../../src/cla/beacon.js';
 import { until } from '../../tools/harness.js';
 import { Inbox } from '../sim/world.js';
-import { bench, texts } from './bench.js';
+import { bench, linksOf, texts } from './bench.js';
 
 const AUTO = { discover: true, open: true };
-const linksOf = async (node) => (await node.status()).contacts.flatMap(({ links }) => links);
 const counter = async (node, name) => (await node.status()).counters[name] ?? 0;
 const nodesOn = (node, count, settings = () => ({})) =>
   Promise.all(Array.from({ length: count }, (_, n) => node(n, { ...AUTO, ...settings(n) })));

@@ -1,30 +1,49 @@
-// The Radio contract on the VM's adapters. It is bundled, with `vitest` standing for `./runner.ts`.
+// The Radio contract under the real kernel. It is bundled, with `vitest` standing for `./runner.ts`.
+// The controllers are the simulator's, through /dev/vhci: btvirt misroutes packets once an adapter has two links.
+import { execSync, spawn } from 'node:child_process';
+import { mkdtempSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { setTimeout as pass } from 'node:timers/promises';
 import { abortable } from '../../src/base/wait.js';
 import { BluezRadio } from '../../src/ble/bluez/radio.js';
 import { HciRadio } from '../../src/ble/hci/radio.js';
 import { userChannelTransport } from '../../src/ble/hci/transport/user-channel.js';
+import { Process, until } from '../../tools/harness.js';
 import { radioContract } from '../ble/radio-contract.js';
 import { runTests } from './runner.js';
 
-const BACK_ENDS = {
-  bluez: (index, options) => BluezRadio.open(index, options),
-  hci: (index, options) => HciRadio.open(userChannelTransport(index), options),
-};
-const [name, first, only] = process.argv.slice(2);
-
-radioContract(
-  (body) => async (signal) => {
+async function keeps(name, open) {
+  const within = (body) => async (signal) => {
     const radios = [];
-    const radio = async (options) =>
-      radios[radios.push(await BACK_ENDS[name](Number(first) + radios.length, options)) - 1];
+    // hci0 is btvirt's.
+    const radio = async (options) => radios[radios.push(await open(radios.length + 1, options)) - 1];
     try {
       await abortable(body({ signal, pass, radio }), signal);
     } finally {
       await Promise.all(radios.map((each) => each.close()));
     }
-  },
-  { kernel: name === 'bluez' },
+  };
+  radioContract(within, { kernel: name === 'bluez' });
+  console.log(`${name} ${JSON.stringify(await runTests())}`);
+}
+
+// Taking an adapter is a blocking call that waits for the controller, so the simulator has a process of its own.
+const sim = new Process(
+  ['sim', mkdtempSync(`${tmpdir()}/air-`), '--adapters', '5', '--model', 'instant', '--json'],
+  [process.execPath, 'dist/cli/main.js'],
 );
-console.log(`${name} ${JSON.stringify(await runTests(only))}`);
+await sim.printed(/\n/);
+const { adapters } = JSON.parse(sim.stdout);
+for (const { adapter } of adapters) spawn('/usr/bin/python3', ['test/kernel/vhci.py', adapter.slice('unix:'.length)]);
+for (const [index] of adapters.entries())
+  await until(() =>
+    BluezRadio.open(index + 1).then(
+      (radio) => radio.close().then(() => true),
+      () => false,
+    ),
+  );
+
+await keeps('bluez', (index, options) => BluezRadio.open(index, options));
+execSync('kill -9 $(pidof bluetoothd)');
+await keeps('hci', (index, options) => HciRadio.open(userChannelTransport(index), options));
 process.exit();

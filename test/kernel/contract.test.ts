@@ -11,12 +11,11 @@ buildSync({
   ...{ bundle: true, platform: 'node', format: 'esm', outfile: BUNDLE },
 });
 
-const run = (backend) => `${process.execPath} ${BUNDLE} ${backend}`;
-const seen = inVm(['-d', '-n', '5'], 'sh', '-c', `${run('bluez')}; kill $(pidof bluetoothd); sleep 2; ${run('hci')}`);
+const seen = inVm(['-d', '-n', '1'], process.execPath, BUNDLE);
 
 test.for([
-  ['bluez', 19],
-  ['hci', 21],
+  ['bluez', 18],
+  ['hci', 20],
 ])('the %s back end keeps the Radio contract on the real kernel', ([backend, passed]) => {
   expect(seen(backend)).toEqual({ passed, failed: [] });
 });

@@ -9,9 +9,9 @@ const tests = [];
 
 export const test = (name, body) => tests.push({ name, body });
 
-export async function runTests(only = '') {
+export async function runTests() {
   const [passed, failed] = [[], []];
-  for (const { name, body } of tests.filter((each) => each.name.match(only))) {
+  for (const { name, body } of tests.splice(0)) {
     const life = new AbortController();
     const timer = setTimeout(() => life.abort(new Error('timed out')), TEST_MS);
     const failure = await body(life.signal).catch((error) => error);

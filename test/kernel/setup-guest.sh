@@ -5,6 +5,7 @@ cp -a /etc/{passwd,group,shadow,gshadow,login.defs,nsswitch.conf,ld.so.cache} /r
 mkdir -p /run/etc/{systemd/system,profile.d}
 cp /var/lib/dpkg/status /run/lib/dpkg
 ln -s "$PWD/dist/cli/main.js" /run/bin/bpble
+mount -t tmpfs tmp /tmp
 mount --bind /run/etc /etc
 mount --bind /run/lib /var/lib
 mount --bind /run/bin /usr/local/bin

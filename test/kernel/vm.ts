@@ -1,12 +1,18 @@
 import { spawnSync } from 'node:child_process';
 import { beforeAll, expect } from 'vitest';
 
+/** An ordinary user may not be able to reach the checkout where it is. */
+const ENTER = 'mkdir /run/bpble && mount --bind . /run/bpble && cd /run/bpble && exec "$@"';
+
 /** Runs a command in the VM before a file's tests. Gives the way to read what it printed for a scenario. */
 export function inVm(flags, ...command) {
   let output = '';
   beforeAll(() => {
-    const guest = spawnSync('tools/bt-vm', [...flags, '-t', '540', '--', ...command], { encoding: 'utf8' });
+    const guest = spawnSync('tools/bt-vm', [...flags, '-t', '540', '--', 'sh', '-c', ENTER, 'sh', ...command], {
+      encoding: 'utf8',
+    });
     output = guest.stdout + guest.stderr;
+    if (process.env.SHOW_GUEST) console.log(output);
   }, 900_000);
   return (scenario) => {
     const line = new RegExp(`^${scenario} (.*)$`, 'm').exec(output)?.[1];

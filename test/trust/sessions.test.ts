@@ -9,11 +9,10 @@ import { parseFingerprint } from '../../src/trust/fingerprint.js';
 import { loadIdentity } from '../../src/trust/identity.js';
 import { until } from '../../tools/harness.js';
 import { bundle, scratch } from '../agent/rig.js';
-import { bench, introduce, texts } from '../cla/bench.js';
+import { bench, introduce, linksOf, texts } from '../cla/bench.js';
 
 const AUTO = { discover: true };
 const fingerprintOf = async (node) => (await node.status()).fingerprint;
-const linksOf = async (node) => (await node.status()).contacts.flatMap(({ links }) => links);
 
 async function expectNothingMoved(...nodes) {
   for (const node of nodes) expect(await node.status()).toMatchObject({ stored: 1, counters: { created: 1 } });

@@ -63,3 +63,21 @@ test(
     expect((await dial({ radio }, await world.server()))[1].peer).toEqual(radio.address);
   }),
 );
+
+test(
+  'an idle link relaxes its interval, a keep-alive leaves it so, and data from either end brings it back',
+  simulated(async (world) => {
+    const { near, far } = await world.pair('pi4');
+    const intervalAfter = async (ms, size) => {
+      if (size) await far.send(Buffer.alloc(size));
+      await world.pass(ms);
+      return near.quality().interval;
+    };
+    expect([
+      await intervalAfter(9000),
+      await intervalAfter(2000),
+      await intervalAfter(1000, 23),
+      await intervalAfter(1000, 100),
+    ]).toEqual([22.5, 90, 90, 22.5]);
+  }),
+);

@@ -1,0 +1,144 @@
+import { InputError, messageOf } from '../base/errors.js';
+import type { Logger } from '../base/log.js';
+import { Scope } from '../base/scope.js';
+import { Backoff, Wakeup } from '../base/wait.js';
+import type { Head } from '../bundle/bundle.js';
+import type { ClaAgent, Peer, Port } from './port.js';
+import type { Attachment } from './wire.js';
+
+export type Role = 'client' | 'server';
+
+export const DEFAULT_STOP_TIMEOUT = 10_000;
+/** A link that lasted this long was a success, and the next dial follows at once. */
+const STABLE_MS = 1000;
+
+/** A contact whose link has been started. Its workers run in `scope`. */
+export interface Started {
+  id: string;
+  role: Role;
+  scope: Scope;
+}
+
+/** What every convergence-layer adapter does: it starts and stops the links of contacts, and dials again. */
+export abstract class Cla {
+  readonly #started = new Map<string, Started & { ready: Promise<void> }>();
+  /** Open links by contact. One that is still closing may overlap those of the next `start`. */
+  readonly #links = new Map<string, number>();
+  readonly #stopping = new Set<Promise<void>>();
+  readonly #redial = new Wakeup();
+  #managesState = false;
+
+  constructor(
+    protected readonly agent: ClaAgent,
+    protected readonly log: Logger,
+  ) {}
+
+  /** Sets the contact's workers going. It throws for a bad contact, and may reject if it cannot listen. */
+  protected abstract begin(started: Started): Promise<void> | void;
+
+  /** Why no peer of this CLA may be sent a bundle, if so. */
+  objection?(head: Head): string | undefined;
+
+  /** Lets the CLA start a contact when its link opens, and stop it when that closes. */
+  manageState(on: boolean): void {
+    this.#managesState = on;
+    if (on) for (const id of this.#started.keys()) this.agent.setLinked(id, this.#links.has(id));
+  }
+
+  roleOf(contactId: string): Role | undefined {
+    return this.#started.get(contactId)?.role;
+  }
+
+  /** A client dials the contact's address, again and again. A server accepts. False if it was already started here. */
+  start(id: string, role: Role): boolean {
+    if (role !== 'client' && role !== 'server')
+      throw new InputError('BAD_VALUE', `"${role}" is not a role; write client or server`);
+    if (this.#started.has(id)) {
+      this.log.warn(`the link of contact ${id} is already started`);
+      return false;
+    }
+    const started = { id, role, scope: new Scope() };
+    try {
+      const ready = Promise.resolve(this.begin(started));
+      ready.catch((error) => this.log.warn(`contact ${id}: ${messageOf(error)}`));
+      this.#started.set(id, { ...started, ready });
+    } catch (error) {
+      started.scope.abort();
+      throw error;
+    }
+    return true;
+  }
+
+  /** Rejects if a contact that was started could not listen. */
+  async ready(contactId: string): Promise<void> {
+    await this.#started.get(contactId)?.ready;
+  }
+
+  /** Ends the workers and links of one contact, or of all. */
+  async stop(contactId?: string): Promise<void> {
+    for (const [id, { scope }] of this.#started) {
+      if (contactId !== undefined && id !== contactId) continue;
+      this.#started.delete(id);
+      const stopping: Promise<void> = scope.close().finally(() => this.#stopping.delete(stopping));
+      this.#stopping.add(stopping);
+    }
+    await Promise.all(this.#stopping);
+  }
+
+  /** Cuts short the pauses between dials. */
+  dialAgain(): void {
+    this.#redial.notify();
+  }
+
+  /** Repeats `attempt`, after pauses that grow until it says that its link did some good. */
+  protected keepDialling({ id, scope }: Started, attempt: (signal: AbortSignal) => Promise<boolean>): void {
+    scope.spawn(async (signal) => {
+      const backoff = new Backoff(100, 8000);
+      for (let reported = ''; ; await this.#redial.wait(signal, backoff.next())) {
+        try {
+          if (await attempt(signal)) backoff.reset();
+          reported = '';
+        } catch (error) {
+          signal.throwIfAborted();
+          // The same failure again is no news.
+          const message = `contact ${id}: ${messageOf(error)}; dialling again`;
+          this.log[message === reported ? 'debug' : 'info'](message);
+          reported = message;
+        }
+      }
+    });
+  }
+
+  /** Has `carry` run one link of a contact. True if the link did some good: it carried a bundle, or it lasted. */
+  protected async serve(
+    { id, role }: Started,
+    address: string,
+    carry: (attachment: Attachment) => Promise<void>,
+  ): Promise<boolean> {
+    const opened = performance.now();
+    let port: Port | undefined;
+    const count = (change: number): void => {
+      const links = (this.#links.get(id) ?? 0) + change;
+      if (links > 0) this.#links.set(id, links);
+      else this.#links.delete(id);
+      if (this.#managesState) this.agent.setLinked(id, links > 0);
+    };
+    const up = (peer: Peer): Port => {
+      port = this.agent.attach(id, peer);
+      this.log.info(`contact ${id}: link to ${peer.name} is up`);
+      count(1);
+      return port;
+    };
+    const down = (cause: unknown): void => {
+      this.log.info(`contact ${id}: link to ${address} is down (${messageOf(cause)})`);
+      if (port) count(-1);
+    };
+    await carry({ dialled: role === 'client', up, down });
+    return port !== undefined && (port.lastTraffic !== undefined || performance.now() - opened >= STABLE_MS);
+  }
+
+  /** As `serve`, in the background, for a link that a peer opened. */
+  protected accept(started: Started, address: string, carry: (attachment: Attachment) => Promise<void>): void {
+    started.scope.spawn(() => this.serve(started, address, carry).catch((error) => this.log.warn(messageOf(error))));
+  }
+}

@@ -1,0 +1,96 @@
+import { once } from 'node:events';
+import { connect, createServer, type Socket } from 'node:net';
+import { codeOf, LinkError, messageOf } from '../../base/errors.js';
+import type { Logger } from '../../base/log.js';
+import { ignore, onAbort, within } from '../../base/wait.js';
+import { type Admission, readAdmission } from '../../trust/admission.js';
+import { Cla, type Started } from '../cla.js';
+import type { ClaAgent } from '../port.js';
+import type { Sessions } from '../sessions.js';
+import type { Attachment } from '../wire.js';
+import {
+  cannotListen,
+  type Endpoint,
+  formatEndpoint,
+  type IpContext,
+  parseSenders,
+  soleEndpoint,
+  unmapped,
+} from './endpoint.js';
+
+const DIAL_MS = 5000;
+const MAX_CONNECTIONS = 64;
+
+/** TCPCLv4 (RFC 9174) on TCP. */
+export class TcpCla extends Cla {
+  constructor(
+    agent: ClaAgent,
+    log: Logger,
+    private readonly sessions: Sessions,
+    private readonly context: IpContext,
+  ) {
+    super(agent, log);
+  }
+
+  protected begin(started: Started): Promise<void> | void {
+    const endpoint = soleEndpoint(started.id, this.agent.addressesOf(started.id));
+    const settings = this.context.settingsOf(started.id);
+    const admission = readAdmission(settings);
+    if (started.role === 'server') return this.#listen(started, endpoint, admission, parseSenders(settings.senders));
+    this.keepDialling(started, async (signal) => {
+      const socket = await this.#dial(endpoint, signal);
+      return this.serve(started, formatEndpoint(endpoint), (attachment) =>
+        this.#carry(socket, admission, attachment, signal),
+      );
+    });
+  }
+
+  async #listen(
+    started: Started,
+    endpoint: Endpoint,
+    admission: Admission,
+    admits: (address: string) => boolean,
+  ): Promise<void> {
+    const { signal } = started.scope;
+    const server = createServer({ noDelay: true }, (socket) => {
+      socket.on('error', ignore);
+      if (!socket.remoteAddress || !admits(unmapped(socket.remoteAddress))) socket.destroy();
+      else this.accept(started, addressOf(socket), (attachment) => this.#carry(socket, admission, attachment, signal));
+    });
+    server.maxConnections = MAX_CONNECTIONS;
+    await once(server.listen(endpoint), 'listening').catch((error) => Promise.reject(cannotListen(endpoint, error)));
+    server.on('error', (error) => this.log.warn(`contact ${started.id}: ${error.message}`));
+    onAbort(signal, () => server.close());
+  }
+
+  async #dial(endpoint: Endpoint, signal: AbortSignal): Promise<Socket> {
+    let failure: unknown;
+    for (const host of await this.context.resolve(endpoint.host, signal)) {
+      const socket = connect({ host, port: endpoint.port, noDelay: true }).on('error', ignore);
+      try {
+        await within(once(socket, 'connect', { signal }), DIAL_MS, () => new Error('no answer'));
+        return socket;
+      } catch (error) {
+        socket.destroy();
+        signal.throwIfAborted();
+        failure = error;
+      }
+    }
+    throw new LinkError(
+      'PEER_ABSENT',
+      `cannot reach ${formatEndpoint(endpoint)}: ${codeOf(failure) ?? messageOf(failure)}`,
+    );
+  }
+
+  #carry(socket: Socket, admission: Admission, attachment: Attachment, signal: AbortSignal): Promise<void> {
+    return this.sessions.carry(
+      { stream: socket, address: addressOf(socket), fragile: false, admission, details: () => ({}) },
+      attachment,
+      signal,
+    );
+  }
+}
+
+function addressOf({ remoteAddress = '', remotePort = 0 }: Socket): string {
+  return formatEndpoint({ host: unmapped(remoteAddress), port: remotePort });
+}

@@ -1,0 +1,195 @@
+import { createSocket, type Socket } from 'node:dgram';
+import { lookup } from 'node:dns/promises';
+import { once } from 'node:events';
+import { isIP } from 'node:net';
+import { promisify } from 'node:util';
+import { codeOf, LinkError, messageOf } from '../../base/errors.js';
+import type { Logger } from '../../base/log.js';
+import { Scope } from '../../base/scope.js';
+import { ignore, onAbort, sleep, Wakeup } from '../../base/wait.js';
+import { Cla, type Started } from '../cla.js';
+import { sendEach } from '../datagrams.js';
+import type { ClaAgent, Port } from '../port.js';
+import { Flow } from '../window/flow.js';
+import { PacedWindow } from '../window/paced.js';
+import {
+  cannotListen,
+  type Endpoint,
+  formatEndpoint,
+  type IpContext,
+  parseSenders,
+  soleEndpoint,
+  unmapped,
+} from './endpoint.js';
+
+/** What IPv6's smallest MTU leaves. */
+const DEFAULT_MTU = 1232;
+const DEFAULT_RATE = 250_000;
+/** The first datagram after a silence counts as sent only once it has had this long to draw a "port unreachable". */
+const REFUSAL_MS = 200;
+const SILENCE_MS = 1000;
+/** A name is looked up again this often, since no session ends to tell us that it has moved. */
+const RESOLVE_AGAIN_MS = 300_000;
+const KEEPALIVE = Buffer.alloc(4);
+const RECEIVE_BUFFER = 1 << 20;
+const MAX_SENDERS = 64;
+const MAX_WAITING_BYTES = 1 << 20;
+const FORGET_SENDER_MS = 60_000;
+
+const socketFor = (address: string): Socket =>
+  createSocket({ type: isIP(address) === 6 ? 'udp6' : 'udp4', recvBufferSize: RECEIVE_BUFFER });
+
+/** The datagrams from one address, on their way into the store. */
+class Inbox {
+  readonly #waiting: Buffer[] = [];
+  readonly #arrival = new Wakeup();
+  #bytes = 0;
+
+  /** False if there is no room. */
+  add(datagram: Buffer): boolean {
+    if (datagram.length === 0 || datagram.equals(KEEPALIVE)) return true;
+    if (this.#bytes >= MAX_WAITING_BYTES) return false;
+    this.#bytes += datagram.length;
+    this.#waiting.push(datagram);
+    this.#arrival.notify();
+    return true;
+  }
+
+  /** Returns when nothing has come for `patience` ms. */
+  async drain(port: Port, signal: AbortSignal, patience?: number): Promise<void> {
+    for (;;) {
+      if (this.#waiting.length === 0) await this.#arrival.wait(signal, patience);
+      const datagram = this.#waiting.shift();
+      if (!datagram) return;
+      await port.receive(datagram, signal);
+      this.#bytes -= datagram.length;
+    }
+  }
+}
+
+/** One bundle in each datagram (RFC 7122). A server only receives. */
+export class UdpCla extends Cla {
+  #warnedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    agent: ClaAgent,
+    log: Logger,
+    private readonly context: IpContext,
+  ) {
+    super(agent, log);
+  }
+
+  protected begin(started: Started): Promise<void> | void {
+    const endpoint = soleEndpoint(started.id, this.agent.addressesOf(started.id));
+    if (started.role === 'server')
+      return this.#listen(started, endpoint, parseSenders(this.context.settingsOf(started.id).senders));
+    let refusals = 0;
+    this.keepDialling(started, async (signal) => {
+      const addresses = await this.context.resolve(endpoint.host, signal);
+      return this.#sendTo(
+        started,
+        { ...endpoint, host: addresses[refusals % addresses.length] as string },
+        !isIP(endpoint.host),
+      ).catch((error) => {
+        refusals++;
+        throw error;
+      });
+    });
+  }
+
+  async #listen(started: Started, endpoint: Endpoint, admits: (address: string) => boolean): Promise<void> {
+    const { signal } = started.scope;
+    let socket: Socket | undefined;
+    try {
+      const { address } = await lookup(endpoint.host);
+      socket = socketFor(address);
+      await once(socket.bind(endpoint.port, address), 'listening');
+    } catch (error) {
+      socket?.close();
+      throw cannotListen(endpoint, error);
+    }
+    const inboxes = new Map<string, Inbox>();
+    const meet = (host: string): Inbox => {
+      const inbox = new Inbox();
+      inboxes.set(host, inbox);
+      this.accept(started, host, async ({ up, down }) => {
+        const port = up({ name: `udp:${host}`, maxBundle: 0, takesFragments: false, details: () => ({}) });
+        const cause = await inbox.drain(port, signal, FORGET_SENDER_MS).catch((error: unknown) => error);
+        inboxes.delete(host);
+        port.close();
+        down(cause ?? 'it has gone quiet');
+      });
+      return inbox;
+    };
+    socket.on('error', (error) => this.log.warn(`contact ${started.id}: ${error.message}`));
+    socket.on('message', (datagram, { address }) => {
+      const host = unmapped(address);
+      if (!admits(host)) this.#dropped(host, 'it is not an allowed sender');
+      else if (!inboxes.has(host) && inboxes.size >= MAX_SENDERS)
+        this.#dropped(host, `there are ${MAX_SENDERS} senders already`);
+      else if (!(inboxes.get(host) ?? meet(host)).add(datagram)) this.#dropped(host, 'the store is not keeping up');
+    });
+    onAbort(signal, () => socket.close());
+  }
+
+  /** Throws if the peer cannot be reached. */
+  async #sendTo(started: Started, peer: Endpoint, named: boolean): Promise<boolean> {
+    const { mtu = DEFAULT_MTU, rate = DEFAULT_RATE } = this.context.settingsOf(started.id);
+    const scope = new Scope(started.scope.signal);
+    const inbox = new Inbox();
+    const unreachable = (error: unknown): LinkError =>
+      new LinkError('PEER_ABSENT', `cannot reach ${formatEndpoint(peer)}: ${codeOf(error) ?? messageOf(error)}`);
+    const socket = socketFor(peer.host).on('error', (error) => scope.abort(unreachable(error)));
+    socket.on('message', (datagram) => inbox.add(datagram) || this.#dropped(peer.host, 'the store is not keeping up'));
+    let lastSent = Number.NEGATIVE_INFINITY;
+    const send = async (bundle: Buffer): Promise<void> => {
+      await promisify<Buffer, number>(socket.send.bind(socket))(bundle).catch((error) =>
+        Promise.reject(unreachable(error)),
+      );
+      // Even on loopback a refusal is heard only in the next turn of the event loop.
+      if (performance.now() - lastSent > SILENCE_MS) await sleep(REFUSAL_MS, scope.signal);
+      else for (const _ of [0, 1]) await new Promise(setImmediate);
+      scope.signal.throwIfAborted();
+      lastSent = performance.now();
+    };
+    try {
+      socket.connect(peer.port, peer.host);
+      await once(socket, 'connect', { signal: scope.signal }).catch((error) =>
+        Promise.reject(scope.signal.reason ?? error),
+      );
+      const good = await this.serve(started, formatEndpoint(peer), async ({ up, down }) => {
+        const flow = new Flow(new PacedWindow(0, rate));
+        const name = `udp:${formatEndpoint(peer)}`;
+        const port = up({
+          name,
+          kin: `udp:${peer.host}`,
+          maxBundle: mtu,
+          takesFragments: true,
+          estimate: () => flow.estimate,
+          details: () => ({ mtu }),
+        });
+        scope.spawn(() => sendEach(port, flow, send, scope));
+        scope.spawn((signal) => inbox.drain(port, signal));
+        if (named)
+          scope.spawn((signal) =>
+            sleep(RESOLVE_AGAIN_MS, signal).then(() => scope.abort('its name is due to be looked up again')),
+          );
+        const cause = await scope.ended();
+        port.close();
+        down(cause);
+      });
+      if (scope.signal.reason instanceof LinkError) throw scope.signal.reason;
+      return good;
+    } finally {
+      scope.abort();
+      socket.on('error', ignore).close();
+    }
+  }
+
+  /** A flood must not fill the log. */
+  #dropped(host: string, why: string): void {
+    if (performance.now() - this.#warnedAt < SILENCE_MS * 10) return;
+    this.#warnedAt = performance.now();
+    this.log.warn(`dropping datagrams from ${host}: ${why}`);
+  }
+}

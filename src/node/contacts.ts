@@ -1,0 +1,123 @@
+import type { Agent } from '../agent/agent.js';
+import { isLocal } from '../agent/dispatch.js';
+import { reaches } from '../agent/routing.js';
+import { InputError, messageOf } from '../base/errors.js';
+import { parseAddress } from '../ble/address.js';
+import type { Head } from '../bundle/bundle.js';
+import { parseEndpoint } from '../cla/ip/endpoint.js';
+import { keepContact } from './kept.js';
+import type { Links } from './links.js';
+import type { ContactMode, ContactOptions, ContactStatus, WireMode } from './types.js';
+
+/** The settings that only some modes have. */
+const ONLY_FOR = {
+  plain: ['tcp'],
+  ca: ['tcp'],
+  cert: ['tcp'],
+  key: ['tcp'],
+  mtu: ['udp'],
+  rate: ['udp'],
+  senders: ['tcp', 'udp'],
+} as const;
+
+/** A node's contacts as its users see them: each is an entry in the agent's table, with its link. */
+export class Contacts {
+  /** The kept contacts that have not been added again since the start. Undefined for a node that keeps none. */
+  #restored: Set<string> | undefined;
+
+  constructor(
+    private readonly agent: Agent,
+    private readonly links: Links,
+    private readonly ownMode: WireMode = 'session',
+  ) {}
+
+  /** Sets up a daemon's contacts. Those that are added later are then kept in the store. */
+  async restore(configured: ContactOptions[], kept: ContactOptions[]): Promise<void> {
+    for (const contact of configured) await this.#setUp(contact);
+    this.#restored = new Set(kept.map(({ id }) => id));
+    for (const contact of kept)
+      await this.#setUp(contact).catch((error) =>
+        this.agent.log.warn(`contact ${contact.id} is kept, but not set up: ${messageOf(error)}`),
+      );
+  }
+
+  /** A script that adds its contacts after each start still works: the first add replaces one that was restored. */
+  async add(contact: ContactOptions): Promise<void> {
+    const { id, mode = this.ownMode } = contact;
+    if (this.#restored?.has(id)) await this.remove(id);
+    await this.#setUp(contact);
+    if (this.#restored) await keepContact(this.agent.store.db, id, { ...contact, mode });
+  }
+
+  /** Ends the contact's link, stops it if it is started, and tears it down. */
+  async remove(id: string): Promise<void> {
+    const { contacts, store } = this.agent;
+    const contact = this.#restored?.delete(id) ? contacts.list().find((each) => each.id === id) : contacts.get(id);
+    await Promise.all([this.links.remove(id), this.#restored && keepContact(store.db, id)]);
+    // A discovered contact goes by itself with its link.
+    if (!contact || !contacts.list().includes(contact)) return;
+    if (contact.state === 'started') contacts.stop(id);
+    contacts.tearDown(id);
+  }
+
+  status(id: string): ContactStatus {
+    const { agent, links } = this;
+    const { state, addresses, reaches, windows } = agent.contacts.get(id);
+    return {
+      id,
+      state,
+      mode: links.modeOf(id),
+      role: links.roleOf(id),
+      addresses: [...addresses],
+      reaches: reaches.map(({ text }) => text),
+      windows: windows.map(({ text }) => text),
+      links: agent.portsOf(id).map(({ peer, traffic, learned }) => ({
+        peer: peer.name,
+        ...traffic.summary(),
+        drops: agent.drops.get(peer.name) ?? 0,
+        learned: learned.map(({ pattern }) => pattern.text),
+        ...peer.details(),
+      })),
+    };
+  }
+
+  /** Tells a sender at once that no contact will take its bundle as things stand. */
+  warningFor(head: Head): string | undefined {
+    const { agent } = this;
+    const { destination } = head.primary;
+    const contacts = isLocal(agent, destination) ? [] : agent.contacts.list();
+    const able = contacts.filter(
+      (contact) => reaches(contact, destination) || agent.router.leadsTo(contact, destination),
+    );
+    const objections = able.map(({ id }) => this.links.objection(id, head));
+    return objections.length > 0 && objections.every(Boolean)
+      ? `it is stored but will not be sent: ${objections[0]}`
+      : undefined;
+  }
+
+  async #setUp(contact: ContactOptions): Promise<void> {
+    const { id, role, mode = this.ownMode, address = [], windows = [] } = contact;
+    const addresses = [address].flat();
+    for (const text of addresses) (mode === 'tcp' || mode === 'udp' ? parseEndpoint : parseAddress)(text);
+    for (const [name, modes] of Object.entries<readonly ContactMode[]>(ONLY_FOR)) {
+      if (contact[name as keyof typeof ONLY_FOR] && !modes.includes(mode))
+        throw new InputError('BAD_VALUE', `"${name}" is for ${modes.join(' and ')} contacts only`);
+    }
+    this.agent.contacts.setUp({ id, addresses, reaches: reachesOf({ ...contact, mode }), windows });
+    try {
+      this.links.assign({ ...contact, mode });
+      if (role) this.links.start(id, role);
+      await this.links.ready(id);
+    } catch (error) {
+      await this.links.remove(id);
+      this.agent.contacts.tearDown(id);
+      throw error;
+    }
+  }
+}
+
+/** A session's peer says what it reaches. Any other is taken to reach everything, unless nothing is sent to it. */
+function reachesOf({ mode, role, reaches = [] }: ContactOptions): string[] {
+  if (mode === 'udp' && role === 'server') return [];
+  return reaches.length > 0 || mode === 'session' || mode === 'tcp' ? reaches : ['*'];
+}
