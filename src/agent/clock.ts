@@ -24,17 +24,25 @@ export interface ClockMark {
 const TIME_ERROR = 5;
 /** Larger than `struct timex` anywhere. All zeros asks for no change. */
 const TIMEX_SPACE = 512;
+const ANSWER_KEPT_MS = 1000;
+let lastAnswer = { time: Number.NEGATIVE_INFINITY, synchronised: false };
 let bootId: string | undefined;
+
+function askKernel(): boolean {
+  try {
+    return syscall('adjtimex', Buffer.alloc(TIMEX_SPACE)) !== TIME_ERROR;
+  } catch {
+    return false;
+  }
+}
 
 export const systemTime: TimeSource = {
   monotonic: () => performance.now(),
   wall: () => Date.now(),
   synchronised() {
-    try {
-      return syscall('adjtimex', Buffer.alloc(TIMEX_SPACE)) !== TIME_ERROR;
-    } catch {
-      return false;
-    }
+    if (performance.now() - lastAnswer.time > ANSWER_KEPT_MS)
+      lastAnswer = { time: performance.now(), synchronised: askKernel() };
+    return lastAnswer.synchronised;
   },
   boot() {
     bootId ??= readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();

@@ -42,13 +42,15 @@ export function dispatch(
   const { head, payload, origin } = arrival;
   const destination = withLastSlash(head.primary.destination);
   return core.store.insert({
-    queue: queueFor(core, head, destination),
+    queue: row.queue ?? queueFor(core, head, destination),
     priority: PRIORITIES.indexOf(getExtension(head, PRIORITY) ?? 'normal'),
     arrived: core.clock.now(),
     expires: expiryOf(arrival),
-    seen: null,
-    ranges: [],
-    ...{ destination, origin, head, payload },
-    ...row,
+    seen: row.seen ?? null,
+    ranges: row.ranges ?? [],
+    destination,
+    origin,
+    head,
+    payload,
   });
 }

@@ -4,7 +4,7 @@ import { Backoff, type Wakeup } from '../base/wait.js';
 import { getExtension, HOP_COUNT } from '../bundle/blocks.js';
 import { bundleId, type Head } from '../bundle/bundle.js';
 import { nodeOf } from '../bundle/eid.js';
-import { encodeBundle, encodedLength, streamBundle } from '../bundle/encode.js';
+import { encodedLength, streamBundle } from '../bundle/encode.js';
 import type { Outgoing } from '../cla/port.js';
 import type { Entry, Held } from '../store/store.js';
 import type { Core } from './core.js';
@@ -139,9 +139,6 @@ export class Forwarder {
     if (end === held.payload.length) this.#retire(job);
     return {
       length,
-      get bytes() {
-        return encodeBundle(piece, held.payload, start);
-      },
       chunks: () => streamBundle(piece, held.payload, start),
       sent: () => this.#confirmed(job, end, length),
       refused: (why, lasting) => this.#refused(job, why, lasting),

@@ -10,7 +10,7 @@ import type { Spool } from '../store/body.js';
 import type { Core } from './core.js';
 import { demandLocal, dispatch } from './dispatch.js';
 import { protecting } from './security.js';
-import { digestOf, LAST_REUSED_SEQUENCE, seenKey } from './seen.js';
+import { LAST_REUSED_SEQUENCE, seenKey } from './seen.js';
 
 const DEFAULT_LIFETIME = 86_400_000;
 const DEFAULT_HOP_LIMIT = 32;
@@ -61,10 +61,14 @@ export class Origin {
     head = withExtension(head, AGE, 0);
     head = withExtension(head, HOP_COUNT, { limit: request.hopLimit ?? DEFAULT_HOP_LIMIT, count: 0 });
     if (priority !== 'normal') head = withExtension(head, PRIORITY, priority);
-    return yield* protecting(core, { head, payload }, function* (secured) {
-      const seen = seenKey(head, secured.payload === payload ? digest : yield* digestOf(secured.payload));
+    return yield* protecting(core, { head, payload }, digest, (secured, sent) => {
+      const seen = seenKey(head, sent);
       core.store.demandRoom(encodedLength(secured.head));
-      const number = dispatch(core, { ...secured, origin: null, born: core.clock.now() }, { seen });
+      const number = dispatch(
+        core,
+        { head: secured.head, payload: secured.payload, origin: null, born: core.clock.now() },
+        { seen },
+      );
       core.counters.add('created');
       return { head: secured.head, number };
     });

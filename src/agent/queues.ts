@@ -10,8 +10,16 @@ export const ADMIN_QUEUE = '!';
 /** Each unfinished reassembly has a queue whose name starts with this. */
 export const REASSEMBLY_PREFIX = '#';
 
-const FIRST_PAGE = 4;
-const LARGEST_PAGE = 1024;
+const PAGE = 32;
+const LOOKS_AT_ONCE = 1024;
+
+/** A cursor's place among the bundles of one priority. */
+interface Lane {
+  /** The last ID read from the store. */
+  read: number;
+  /** Read but not yet looked at, the next last. Some may have left the store since. */
+  ahead: Entry[];
+}
 
 /** Who is working on which bundle. A bundle is leased to one link or application at a time. */
 export class Queues {
@@ -34,7 +42,7 @@ export class Queues {
 
   /** Has the cursors of one queue, or of all, look at every bundle again. */
   rewind(queue?: string): void {
-    for (const cursor of this.cursors) if (queue === undefined || cursor.queue === queue) cursor.positions.fill(0);
+    for (const cursor of this.cursors) if (queue === undefined || cursor.queue === queue) cursor.rewind();
     this.changed.notify();
   }
 }
@@ -44,37 +52,47 @@ export class Queues {
  * so the cost of a bundle does not grow with the number that wait.
  */
 export class Cursor {
-  /** For each priority, the last ID looked at. */
-  readonly positions: number[] = PRIORITIES.map(() => 0);
+  #lanes: Lane[] = [];
 
   constructor(
     private readonly queues: Queues,
     readonly queue: string,
     private readonly wants: (entry: Entry) => boolean = () => true,
   ) {
+    this.rewind();
     queues.cursors.add(this);
   }
 
   get caughtUp(): boolean {
-    return this.positions.every((position) => position >= this.queues.store.durableId);
+    return this.#lanes.every(({ ahead, read }) => ahead.length === 0 && read >= this.queues.store.durableId);
   }
 
   revisit({ queue, priority, id }: Entry): void {
-    if (queue === this.queue) this.positions[priority] = Math.min(this.positions[priority] ?? 0, id - 1);
+    const lane = this.#lanes[priority];
+    if (queue !== this.queue || !lane) return;
+    lane.read = Math.min(id - 1, lane.read, (lane.ahead.at(-1)?.id ?? id) - 1);
+    lane.ahead = [];
+  }
+
+  rewind(): void {
+    this.#lanes = PRIORITIES.map(() => ({ read: 0, ahead: [] }));
   }
 
   /** Leases the next bundle of at least this priority. 'more' means that the search is unfinished. */
   poll(lowest = 0): Entry | 'more' | undefined {
     const { store, leased } = this.queues;
     for (let priority = PRIORITIES.length - 1; priority >= lowest; priority--) {
-      for (let limit = FIRST_PAGE; (this.positions[priority] ?? 0) < store.durableId; limit *= 4) {
-        if (limit > LARGEST_PAGE) return 'more';
-        const page = store.page(this.queue, priority, this.positions[priority] ?? 0, limit);
-        const found = page.find((entry) => !leased.has(entry.id) && this.wants(entry));
-        this.positions[priority] = found?.id ?? page[limit - 1]?.id ?? store.durableId;
-        if (!found) continue;
-        leased.add(found.id);
-        return found;
+      const lane = this.#lanes[priority] as Lane;
+      for (let looked = 0; lane.ahead.length > 0 || lane.read < store.durableId; looked++) {
+        if (looked >= LOOKS_AT_ONCE) return 'more';
+        if (lane.ahead.length === 0) {
+          lane.ahead = store.page(this.queue, priority, lane.read, PAGE).reverse();
+          lane.read = lane.ahead.length === PAGE ? (lane.ahead[0] as Entry).id : store.durableId;
+        }
+        const entry = lane.ahead.pop();
+        if (!entry || leased.has(entry.id) || !this.wants(entry)) continue;
+        leased.add(entry.id);
+        return entry;
       }
     }
     return undefined;

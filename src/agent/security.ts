@@ -8,6 +8,7 @@ import type { Spool, StoredPayload } from '../store/body.js';
 import type { Core } from './core.js';
 import { deletedOnArrival } from './deletion.js';
 import { isLocal } from './dispatch.js';
+import { digestOf } from './seen.js';
 
 /* BPSec at the two ends of a bundle's way. A relay has nothing to do. */
 
@@ -19,27 +20,46 @@ const REASONS: Record<string, number> = {
 
 type Stored = Bundle<StoredPayload>;
 
-/** Lends a sink to `work`. What was written to it is freed afterwards, unless a bundle has taken it. */
-function* withSink<T>(core: Core, work: (sink: Sink<StoredPayload>) => Steps<T>): Steps<T> {
-  let spool: Spool | undefined;
-  // It takes the place of a payload of the same size, which the quota has covered.
-  const opened = (): Spool => (spool ??= Object.assign(core.store.spool(), { claimed: true }));
-  try {
-    return yield* work({ write: (chunk) => opened().write(chunk), finish: () => opened().finish().payload });
-  } finally {
-    spool?.close();
+/** Takes a payload that replaces one of the same size, which the quota has covered. Always `close` it. */
+class Replacement implements Sink<StoredPayload> {
+  #spool: Spool | undefined;
+
+  constructor(private readonly core: Core) {}
+
+  readonly write = (chunk: Buffer): void => this.#opened().write(chunk);
+
+  finish(): StoredPayload {
+    return this.#opened().finish().payload;
+  }
+
+  close(): void {
+    this.#spool?.close();
+  }
+
+  #opened(): Spool {
+    this.#spool ??= Object.assign(this.core.store.spool(), { claimed: true });
+    return this.#spool;
   }
 }
 
-/** Applies the rule for a new bundle, if there is one, and has `keep` store the result. */
-export function* protecting<T>(core: Core, bundle: Stored, keep: (secured: Stored) => Steps<T>): Steps<T> {
+/** Applies the rule for a new bundle, if there is one, and has `keep` store the result. `digest` is the payload's. */
+export function* protecting<T>(
+  core: Core,
+  bundle: Stored,
+  digest: Buffer,
+  keep: (secured: Stored, digest: Buffer) => T,
+): Steps<T> {
   const { primary, blocks } = bundle.head;
-  const rule = isLocal(core, primary.destination) ? undefined : ruleFor(core.rules, primary);
-  if (!rule) return yield* keep(bundle);
+  const rule = ruleFor(core.rules, primary);
+  if (!rule || isLocal(core, primary.destination)) return keep(bundle, digest);
   const names = blocks.filter(({ type }) => type === BlockType.FileName).map(({ number }) => number);
-  return yield* withSink(core, function* (sink) {
-    return yield* keep(yield* protect(bundle, names, rule, sink));
-  });
+  const sink = new Replacement(core);
+  try {
+    const secured = yield* protect(bundle, names, rule, sink);
+    return keep(secured, secured.payload === bundle.payload ? digest : yield* digestOf(secured.payload));
+  } finally {
+    sink.close();
+  }
 }
 
 /** Whether a whole bundle that has arrived must pass through `accepting`. */
@@ -52,14 +72,19 @@ export function needsAccepting(core: Core, { primary, blocks }: Head): boolean {
 /** Decrypts and verifies a bundle for this node, and has `keep` store the result. One that fails is deleted. */
 export function* accepting(core: Core, bundle: Stored, keep: (plain: Stored) => void): Steps<void> {
   if (!needsAccepting(core, bundle.head)) return keep(bundle);
-  yield* withSink(core, function* (sink) {
-    let plain: Stored;
-    try {
-      plain = yield* accept(bundle, ruleFor(core.rules, bundle.head.primary), sink);
-    } catch (error) {
-      if (!(error instanceof BundleError)) throw error;
-      throw deletedOnArrival(core, bundle.head, REASONS[error.code] ?? Reason.FailedSecurityOperation, error.message);
-    }
-    keep(plain);
-  });
+  const sink = new Replacement(core);
+  try {
+    keep(yield* opened(core, bundle, sink));
+  } finally {
+    sink.close();
+  }
+}
+
+function* opened(core: Core, bundle: Stored, sink: Replacement): Steps<Stored> {
+  try {
+    return yield* accept(bundle, ruleFor(core.rules, bundle.head.primary), sink);
+  } catch (error) {
+    if (!(error instanceof BundleError)) throw error;
+    throw deletedOnArrival(core, bundle.head, REASONS[error.code] ?? Reason.FailedSecurityOperation, error.message);
+  }
 }

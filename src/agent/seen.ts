@@ -12,6 +12,9 @@ export const LAST_REUSED_SEQUENCE = 1_000_000;
 /** Two copies of one bundle give creation times that differ by up to their time in transit. */
 const AGE_TOLERANCE_MS = 2000;
 
+/** Bundles come in runs from one source. */
+let lastSource = { eid: '', hash: shortHash('') };
+
 function shortHash(...parts: (string | Buffer)[]): Buffer {
   const hash = createHash('sha256');
   for (const part of parts) hash.update(part);
@@ -30,8 +33,9 @@ export function* digestOf(payload: Payload): Steps<Buffer> {
  */
 export function seenKey({ primary }: Head, content: Buffer | string): Buffer {
   const { source, creationTime, sequence, destination, fragment } = primary;
+  if (source !== lastSource.eid) lastSource = { eid: source, hash: shortHash(source) };
   const rest = shortHash(`${destination} ${fragment?.offset} ${fragment?.total} `, content);
-  return new Writer().bytes(shortHash(source)).be64(creationTime).be64(sequence).bytes(rest).done();
+  return new Writer().bytes(lastSource.hash).be64(creationTime).be64(sequence).bytes(rest).done();
 }
 
 /** The latest bundles that this node holds or has delivered, for telling duplicates. */

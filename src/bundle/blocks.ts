@@ -1,5 +1,5 @@
 import { isEncrypted, isSealed } from './bpsec/security-block.js';
-import { type Block, BlockFlag, BlockType, freeBlockNumber, type Head } from './bundle.js';
+import { type Block, type BlockFields, BlockFlag, BlockType, freeBlockNumber, type Head } from './bundle.js';
 import { decodeWhole, encode, isUint, type Uint, type Value } from './cbor.js';
 import { CrcType } from './crc.js';
 import { decodeEid, type Eid, encodeEid } from './eid.js';
@@ -74,15 +74,28 @@ export function getExtension<T>(head: Head, kind: Extension<T>): T | undefined {
   return block && !isEncrypted(head, block.number) ? (contentOf(block) as T | undefined) : undefined;
 }
 
+/** By type. Bundles come in runs whose hop counts, priorities and previous nodes are alike. */
+const lastMade = new Map<Uint, Block>();
+
+function sameOrNew(fields: BlockFields): Block {
+  const { type, number, flags, crcType, data } = fields;
+  let block = lastMade.get(type);
+  if (block?.number !== number || block.flags !== flags || block.crcType !== crcType || !block.data.equals(data)) {
+    block = makeBlock(fields);
+    lastMade.set(type, block);
+  }
+  return block;
+}
+
 /** Rewrites the block of this kind in place, or adds one. One under BPSec is left as it is. */
 export function withExtension<T>(head: Head, kind: Extension<T>, content: T): Head {
   const data = encode(kind.write(content));
   const old = findBlock(head, kind.type);
   if (old && isSealed(head, old)) return head;
   if (old)
-    return { ...head, blocks: head.blocks.map((block) => (block === old ? makeBlock({ ...old, data }) : block)) };
+    return { ...head, blocks: head.blocks.map((block) => (block === old ? sameOrNew({ ...old, data }) : block)) };
   const number = freeBlockNumber(head);
-  const added = makeBlock({ type: kind.type, number, flags: BlockFlag.Replicate, crcType: CrcType.Crc16, data });
+  const added = sameOrNew({ type: kind.type, number, flags: BlockFlag.Replicate, crcType: CrcType.Crc16, data });
   return { ...head, blocks: [...head.blocks, added] };
 }
 

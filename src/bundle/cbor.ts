@@ -1,5 +1,5 @@
 import { Decoder, Encoder } from 'cbor-x';
-import { Reader, Writer } from '../base/bytes.js';
+import { Reader } from '../base/bytes.js';
 import { BundleError } from '../base/errors.js';
 import { hex } from '../base/log.js';
 
@@ -47,16 +47,15 @@ function fromDecoder(value: Value): Value {
 
 /** Shortest-form CBOR, as RFC 9171 section 4.1 demands. */
 export function encode(value: Value): Buffer {
+  if (typeof value === 'number' && value < 24) return Buffer.allocUnsafe(1).fill(value);
   return Buffer.from(encoder.encode(forEncoder(value)));
 }
 
 /** The head of an item whose content is written apart. */
 export function encodeItemHead(major: number, argument: number): Buffer {
-  const uint = encode(argument);
-  return new Writer()
-    .u8(uint.readUInt8() | (major << 5))
-    .bytes(uint.subarray(1))
-    .done();
+  const head = encode(argument);
+  head[0] = head.readUInt8() | (major << 5);
+  return head;
 }
 
 export function peek(reader: Reader): number {
@@ -106,11 +105,16 @@ export function readItem(reader: Reader): { value: Value; encoded: Buffer } {
   return { value: fromDecoder(decoder.decode(encoded)), encoded };
 }
 
+/** As `readItem`, with a short cut for the small integers that most of a block's fields are. */
+export function readValue(reader: Reader): Value {
+  return peek(reader) < 24 ? reader.u8() : readItem(reader).value;
+}
+
 /** The one item that `data` holds, or undefined if it holds anything else. */
 export function decodeWhole(data: Buffer): Value | undefined {
   try {
     const reader = new Reader(data);
-    const { value } = readItem(reader);
+    const value = readValue(reader);
     return reader.remaining === 0 ? value : undefined;
   } catch {
     return undefined;

@@ -42,7 +42,7 @@ export class Crc {
 
   digest(): Buffer {
     const { length, ones } = VARIANTS[this.type];
-    const digest = Buffer.alloc(length);
+    const digest = Buffer.allocUnsafe(length);
     if (length > 0) digest.writeUIntBE((this.#remainder ^ ones) >>> 0, 0, length);
     return digest;
   }

@@ -10,6 +10,7 @@ import {
   peek,
   readItem,
   readItemHead,
+  readValue,
   type Uint,
   type Value,
 } from './cbor.js';
@@ -98,9 +99,9 @@ function readOpening(reader: Reader): Omit<Block, 'data' | 'encoded'> & { count:
       throw malformed('BLOCK_SHAPE', 'a block is not an array of 5 or 6 fields');
     count = argument;
   }
-  const next = (name: string): Uint => uint(readItem(reader).value, name);
+  const next = (name: string): Uint => uint(readValue(reader), name);
   const [type, number, flags] = [next('a block type'), next('a block number'), next("a block's flags field")];
-  const crcType = crcTypeOf(readItem(reader).value);
+  const crcType = crcTypeOf(readValue(reader));
   const { major, argument: length } = readItemHead(reader);
   if (major !== Major.Bytes) throw malformed('BLOCK_SHAPE', `the data of block ${number} is not a byte string`);
   if (count !== undefined) checkCount(`block ${number}`, count, 5, crcType);

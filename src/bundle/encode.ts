@@ -11,16 +11,22 @@ import {
   type Primary,
   type PrimaryFields,
 } from './bundle.js';
-import { BREAK, decodeWhole, encode, encodeItemHead, INDEFINITE_ARRAY, Major, toUint, type Value } from './cbor.js';
+import { BREAK, decodeWhole, encode, INDEFINITE_ARRAY, Major, toUint, type Value } from './cbor.js';
 import { Crc, CrcType, crcLength } from './crc.js';
 import { encodeEid } from './eid.js';
 
 export const VERSION = 7;
 
+const BUNDLE_START = Buffer.of(INDEFINITE_ARRAY);
+/** By CRC type: a CRC's place, and the end of a bundle with that place in it. */
+const ZEROS = [EMPTY, Buffer.alloc(2), Buffer.alloc(4)] as const;
+const ending = (zeros: Buffer): Buffer => Buffer.concat([zeros.length > 0 ? encode(zeros) : EMPTY, Buffer.of(BREAK)]);
+const ENDINGS = [ending(ZEROS[0]), ending(ZEROS[1]), ending(ZEROS[2])] as const;
+
 /** Encodes a block's fields and, if it has one, its CRC, which is computed over zeros in its place. */
 function sealed(fields: Value[], crcType: CrcType): Buffer {
   if (crcType === CrcType.None) return encode(fields);
-  const encoded = encode([...fields, Buffer.alloc(crcLength(crcType))]);
+  const encoded = encode([...fields, ZEROS[crcType]]);
   encoded.set(new Crc(crcType).update(encoded).digest(), encoded.length - crcLength(crcType));
   return encoded;
 }
@@ -48,20 +54,30 @@ export function makeBlock({ type, number, flags, crcType, data }: BlockFields): 
 
 function payloadOpening({ flags, crcType, length }: Head['payload']): Buffer {
   // The data is swapped for its length, and the CRC's place follows the data.
-  const fields = encode([BlockType.Payload, PAYLOAD_NUMBER, flags, crcType]).subarray(1);
-  const count = crcType === CrcType.None ? 5 : 6;
-  return Buffer.concat([encodeItemHead(Major.Array, count), fields, encodeItemHead(Major.Bytes, length)]);
+  const opening = encode([BlockType.Payload, PAYLOAD_NUMBER, flags, crcType, length]);
+  const lengthAt = opening.length - encode(length).length;
+  opening[0] = opening.readUInt8() + Number(crcType !== CrcType.None);
+  opening[lengthAt] = opening.readUInt8(lengthAt) | (Major.Bytes << 5);
+  return opening;
 }
 
+/** A head is measured and then stored or sent, and is never changed. */
+let last: { head: Head; encoded: Buffer } | undefined;
+
 /** A bundle's bytes up to where its payload's data starts. */
-export function encodeHead({ primary, blocks, payload }: Head): Buffer {
-  const encoded = blocks.map((block) => block.encoded);
-  return Buffer.concat([Buffer.of(INDEFINITE_ARRAY), primary.encoded, ...encoded, payloadOpening(payload)]);
+export function encodeHead(head: Head): Buffer {
+  if (head !== last?.head) {
+    const blocks = head.blocks.map((block) => block.encoded);
+    last = {
+      head,
+      encoded: Buffer.concat([BUNDLE_START, head.primary.encoded, ...blocks, payloadOpening(head.payload)]),
+    };
+  }
+  return last.encoded;
 }
 
 export function encodedLength(head: Head): number {
-  const crc = crcLength(head.payload.crcType);
-  return encodeHead(head).length + head.payload.length + (crc && crc + 1) + 1;
+  return encodeHead(head).length + head.payload.length + ENDINGS[head.payload.crcType].length;
 }
 
 /** The bundle in pieces. Its payload is `head.payload.length` bytes of `payload`, from `start`. */
@@ -73,9 +89,9 @@ export function* streamBundle(head: Head, payload: Payload, start = 0): Generato
     crc.update(chunk);
     yield chunk;
   }
-  const field =
-    crcType === CrcType.None ? EMPTY : encode(crc.update(encode(Buffer.alloc(crcLength(crcType)))).digest());
-  yield Buffer.concat([field, Buffer.of(BREAK)]);
+  const end = Buffer.from(ENDINGS[crcType]);
+  if (crcType !== CrcType.None) end.set(crc.update(end.subarray(0, -1)).digest(), 1);
+  yield end;
 }
 
 export function encodeBundle(head: Head, payload: Payload, start = 0): Buffer {

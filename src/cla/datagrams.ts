@@ -14,7 +14,8 @@ export async function sendEach(
 ): Promise<void> {
   for (let count = 1; ; count++) {
     await flow.room(scope.signal);
-    const { bytes, sent } = await port.next(scope.signal);
+    const { chunks, sent } = await port.next(scope.signal);
+    const bytes = Buffer.concat([...chunks()]);
     const message = flow.sent(bytes.length);
     const leaving = send(bytes)
       .then(() => {

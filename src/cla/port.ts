@@ -38,8 +38,7 @@ export interface Peer {
 
 export interface Outgoing {
   readonly length: number;
-  /** The encoded bundle, whole or in pieces. */
-  readonly bytes: Buffer;
+  /** The encoded bundle, in pieces. */
   chunks(): Iterable<Buffer>;
   /** The peer has it. A bundle for which this is never called is queued again when the port closes. */
   sent(): void;

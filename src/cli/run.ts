@@ -25,7 +25,6 @@ async function makeLogger(json: boolean, verbose: boolean): Promise<Logger> {
 export async function run(flags: RunFlags, command: Command): Promise<void> {
   // Left alone, V8 lets garbage grow to several times the live heap, which a Pi cannot spare.
   setFlagsFromString('--heap-growing-percent=30');
-  setFlagsFromString('--semi-space-growth-factor=1');
   const signal = interruption();
   const { options, contacts, json, verbose } = await planOf(flags, command);
   await runDaemon({ ...options, log: await makeLogger(json, verbose) }, contacts, signal);

@@ -14,7 +14,8 @@ export function problemsIn<T>(
   schema: z.ZodMiniType<T>,
   value: unknown,
 ): { value: T } | { problems: [Problem, ...Problem[]] } {
-  const result = schema.safeParse(value, REPORTING);
+  const quick = schema.safeParse(value);
+  const result = quick.success ? quick : schema.safeParse(value, REPORTING);
   if (result.success) return { value: result.data };
   const problems = result.error.issues.map(
     ({ path, message, input, ...issue }): Problem =>

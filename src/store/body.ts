@@ -14,7 +14,7 @@ export interface StoredPayload extends Payload {
 }
 
 export function storedPayload(db: Database, length: number, body: number | null, inline: Buffer | null): StoredPayload {
-  if (body === null) return { ...payloadOf(inline ?? EMPTY), body, inline };
+  if (body === null) return { length, body, inline, read: payloadOf(inline ?? EMPTY).read };
   const read = (offset: number, wanted: number): Buffer => {
     const end = Math.min(length, offset + wanted);
     if (end <= offset) return EMPTY;

@@ -9,6 +9,8 @@ import { FOLDER_MODE, syncPath } from '../base/files.js';
 import { type Deferred, deferred } from '../base/wait.js';
 import { APPLICATION_ID, FORMAT_VERSION, SCHEMA } from './schema.js';
 
+const syncData = promisify(fdatasync);
+
 const CACHE_KIB = 4096;
 const WAL_KEPT_BYTES = 8 << 20;
 const PAGES_FREED_AT_ONCE = 4096;
@@ -178,7 +180,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
       try {
         // After a failed sync the kernel may count the lost pages as written, so they are written anew.
         if (this.#inDoubt) this.#db.pragma('wal_checkpoint(TRUNCATE)');
-        await promisify(fdatasync)(this.#wal);
+        await syncData(this.#wal);
         this.#inDoubt = false;
         this.emit('durable');
         group.resolve();

@@ -150,7 +150,21 @@ export class Store implements Space {
     if (!row) return undefined;
     const head = decodeHead(row.head);
     const payload = storedPayload(this.db, head.payload.length, row.body, row.inline);
-    return { ...row, head, payload, ranges: JSON.parse(row.ranges) };
+    const { queue, priority, destination, origin, size, arrived, expires, seen } = row;
+    return {
+      id,
+      queue,
+      priority,
+      destination,
+      origin,
+      size,
+      arrived,
+      expires,
+      seen,
+      head,
+      payload,
+      ranges: JSON.parse(row.ranges),
+    };
   }
 
   has(id: number): boolean {
@@ -185,8 +199,9 @@ export class Store implements Space {
 
   /** The oldest durable bundles of one queue and priority, after an ID. */
   page(queue: string, priority: number, after: number, limit: number): Entry[] {
-    const sql = `SELECT ${ENTRY} FROM bundles WHERE queue = ? AND priority = ? AND id > ? AND id <= ? ORDER BY id LIMIT ?`;
-    return this.db.all(sql, queue, priority, after, this.durableId, limit);
+    // SQLite plans a statement anew each time that its limit is bound.
+    const sql = `SELECT ${ENTRY} FROM bundles WHERE queue = ? AND priority = ? AND id > ? AND id <= ? ORDER BY id LIMIT ${limit}`;
+    return this.db.all(sql, queue, priority, after, this.durableId);
   }
 
   idsAfter(after: number, limit: number): number[] {

@@ -145,7 +145,7 @@ test('the echo service answers, but never another echo service', async () => {
   const { port, drain } = rig.link();
   rig.arrive(bundle({ destination: 'ipn:1.7', source: 'ipn:5.7', text: 'loop' }));
   rig.arrive(bundle({ destination: 'ipn:1.7', text: 'ping' }));
-  const { head, payload } = decodeBundle((await port.next(new AbortController().signal)).bytes);
+  const { head, payload } = decodeBundle(Buffer.concat([...(await port.next(new AbortController().signal)).chunks()]));
   expect([head.primary.source, head.primary.destination, String(payload)]).toEqual(['ipn:1.7', 'ipn:5.1', 'ping']);
   expect(await drain()).toEqual([]);
 });

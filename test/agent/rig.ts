@@ -121,7 +121,7 @@ export class Rig {
     const drain = async () => {
       const sent = [];
       for (let outgoing = await next(); outgoing; outgoing = await next()) {
-        const { bytes } = outgoing;
+        const bytes = Buffer.concat([...outgoing.chunks()]);
         const { head, payload } = decodeBundle(bytes);
         sent.push({ bytes, head, payload, text: String(payload) });
         outgoing.sent();

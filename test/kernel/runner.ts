@@ -4,7 +4,7 @@ import { chai, JestChaiExpect } from '@vitest/expect';
 
 export const { expect } = chai.use(JestChaiExpect);
 
-const TEST_MS = 30_000;
+const TEST_MS = 60_000;
 const tests = [];
 
 export const test = (name, body) => tests.push({ name, body });

@@ -23,6 +23,11 @@ export function instantFigures(): Promise<Figure[]> {
       value: await medianOf(3, async () => (await small(pair, 20_000)).perSecond),
       least: 5000,
     },
+    {
+      name: 'instant: peak resident meanwhile (MB)',
+      value: Math.max(...pair.daemons.map((daemon) => daemon.memory())) / 1e6,
+      most: 150,
+    },
   ]);
 }
 

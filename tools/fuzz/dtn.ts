@@ -158,9 +158,7 @@ export function session(): Target {
     ],
     async feed(input) {
       let admitted = false;
-      const queue: Outgoing[] = [
-        { length: data.length, bytes: data, chunks: () => [data], sent: ignore, refused: ignore },
-      ];
+      const queue: Outgoing[] = [{ length: data.length, chunks: () => [data], sent: ignore, refused: ignore }];
       const never = (signal: AbortSignal): Promise<never> =>
         untilAborted(signal).then(() => Promise.reject(signal.reason));
       const port: Port = {

@@ -26,6 +26,7 @@ const SIGHTING_MS = 200;
 /** The kernel first waits to hear the peer advertise, which bluetoothd does only every 1.28 s by default. */
 const EXTRA_DIAL_MS = 10_000;
 const ATTEMPT_MS = 3000;
+const GIVE_WAY_MS = 700;
 const GATT_MS = 15_000;
 /** bluetoothd would keep a link for ever, so one that has had no channel of ours for this long is ended. */
 const LINGER_MS = 8000;
@@ -166,8 +167,11 @@ export class BluezRadio implements Radio {
     return new LinkError('NOT_BONDED', `${peer.mac} is not bonded; run: bluetoothctl pair ${peer.mac}`);
   }
 
-  /** The kernel stops advertising while it dials, so two nodes that dial each other must take turns, by chance. */
+  /** The kernel stops advertising while it dials, so two nodes that dial each other must take turns. */
   async #dial(peer: Address, psm: number, options: ConnectOptions, signal: AbortSignal): Promise<Channel> {
+    const { address, devices } = this.#adapter;
+    if (this.#wishes.advertisement && address.mac > peer.mac && !devices.of(peer)?.Connected)
+      await sleep(GIVE_WAY_MS, signal);
     for (; ; await sleep(Math.random() * ATTEMPT_MS * 0.5, signal)) {
       let socket: L2capSocket | undefined;
       try {
@@ -179,12 +183,13 @@ export class BluezRadio implements Radio {
           answer.notify();
         });
         await answer.wait(signal, ATTEMPT_MS * (1 + Math.random()));
-        if (!answered && this.#adapter.devices.of(peer)?.Connected) await answer.wait(signal);
+        if (!answered && devices.of(peer)?.Connected) await answer.wait(signal);
         if (answered) return this.#adopt(socket, peer, psm);
         socket.close();
       } catch (error) {
         socket?.close();
-        throw signal.reason ?? explainDial(peer, psm, error);
+        const failure = signal.reason ?? explainDial(peer, psm, error);
+        if (signal.aborted || failure.code !== 'PEER_ABSENT') throw failure;
       }
     }
   }
