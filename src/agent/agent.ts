@@ -15,6 +15,7 @@ import { type Core, Counters } from './core.js';
 import { expireSome } from './deletion.js';
 import { Registration } from './delivery.js';
 import { demandLocal } from './dispatch.js';
+import type { NodeEvent, Subscription } from './events.js';
 import type { Switchboard } from './forwarding.js';
 import { LinkPort } from './link-port.js';
 import { Origin } from './origin.js';
@@ -58,6 +59,7 @@ export class Agent implements Core, ClaAgent, Switchboard {
   readonly router = new Router<LinkPort>(() => this.clock.now());
   readonly rerouted = new Wakeup();
   readonly hunger = new Wakeup();
+  readonly subscriptions = new Set<Subscription>();
   readonly #carries: boolean;
   /** How many links to each peer have ended. */
   readonly drops = new Map<string, number>();
@@ -118,6 +120,10 @@ export class Agent implements Core, ClaAgent, Switchboard {
     if (expireSome(this)) return true;
     await this.store.db.shrink();
     return false;
+  }
+
+  announce(event: NodeEvent): void {
+    for (const subscription of this.subscriptions) subscription.add(event);
   }
 
   report(head: Head, status: BundleStatus, reason?: number): void {

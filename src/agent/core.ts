@@ -4,6 +4,7 @@ import type { Head } from '../bundle/bundle.js';
 import type { Eid } from '../bundle/eid.js';
 import type { Store } from '../store/store.js';
 import type { NodeClock } from './clock.js';
+import type { NodeEvent } from './events.js';
 import type { Queues } from './queues.js';
 import type { Seen } from './seen.js';
 
@@ -27,6 +28,7 @@ export interface Core {
   readonly log: Logger;
   /** For BPSec. The first that matches a bundle applies. */
   readonly rules: readonly Rule[];
+  announce(event: NodeEvent): void;
   /** Tells whoever asked that this has happened to a bundle. */
   report(head: Head, status: 'received' | 'forwarded' | 'delivered' | 'deleted', reason?: number): void;
 }

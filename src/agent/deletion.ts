@@ -14,6 +14,10 @@ function noteDeletion(core: Core, head: Head, reason: number, detail?: string): 
   const words = nameOf(Reason, reason) + (detail ? ` (${detail})` : '');
   core.counters.add(`deleted: ${nameOf(Reason, reason)}`);
   core.log.warn(printable(`deleted bundle ${bundleId(head.primary)} for ${head.primary.destination}: ${words}`));
+  core.announce({
+    name: 'deleted',
+    detail: { id: bundleId(head.primary), destination: head.primary.destination, reason: words },
+  });
   core.report(head, 'deleted', reason);
   return words;
 }

@@ -43,6 +43,7 @@ export class LinkPort implements Port, Route {
     this.gossip = session?.news && new Gossip(core, board, session.node, session.news);
     this.#forwarder = new Forwarder(core, board, this);
     board.router.routes.add(this);
+    core.announce({ name: 'linkUp', detail: { contact: contact.id, peer: peer.name } });
     board.reroute();
   }
 
@@ -112,6 +113,7 @@ export class LinkPort implements Port, Route {
   close(): void {
     if (!this.board.router.routes.delete(this)) return;
     this.#forwarder.close();
+    this.core.announce({ name: 'linkDown', detail: { contact: this.contact.id, peer: this.peerName } });
     this.board.dropped(this.peerName);
     this.board.reroute();
   }

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { InputError } from '../base/errors.js';
 import { atOnce, type Steps } from '../base/steps.js';
-import { AGE, HOP_COUNT, PRIORITY, type Priority, withExtension } from '../bundle/blocks.js';
+import { AGE, FILE_NAME, HOP_COUNT, PRIORITY, type Priority, withExtension } from '../bundle/blocks.js';
 import type { Head } from '../bundle/bundle.js';
 import { CrcType } from '../bundle/crc.js';
 import { type Eid, isNull, NULL_EID } from '../bundle/eid.js';
@@ -23,6 +23,7 @@ export interface Transmission {
   lifetime?: number | undefined;
   priority?: Priority | undefined;
   hopLimit?: number | undefined;
+  name?: string | undefined;
 }
 
 /** Creates this node's bundles (RFC 9171, 5.2). */
@@ -61,6 +62,7 @@ export class Origin {
     head = withExtension(head, AGE, 0);
     head = withExtension(head, HOP_COUNT, { limit: request.hopLimit ?? DEFAULT_HOP_LIMIT, count: 0 });
     if (priority !== 'normal') head = withExtension(head, PRIORITY, priority);
+    if (request.name !== undefined) head = withExtension(head, FILE_NAME, request.name);
     return yield* protecting(core, { head, payload }, digest, (secured, sent) => {
       const seen = seenKey(head, sent);
       core.store.demandRoom(encodedLength(secured.head));

@@ -41,7 +41,13 @@ export function pieceFor(core: Core, held: Held, start: number, peer: Peer): Hea
     const signed = fitted(withExtension(head, PREVIOUS_NODE, core.nodeId), start, peer);
     if (typeof signed !== 'string') return signed;
   }
-  return fitted(head, start, peer);
+  const piece = fitted(head, start, peer);
+  // So is the file name, for a peer that takes only small bundles.
+  return typeof piece === 'string' ? fitted(withoutName(head), start, peer) : piece;
+}
+
+export function withoutName(head: Head): Head {
+  return withoutBlocks(head, (block) => block.type === BlockType.FileName);
 }
 
 function fitted(head: Head, start: number, peer: Peer): Head | string {

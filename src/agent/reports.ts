@@ -58,6 +58,7 @@ export class Reports {
     const id = bundleId(subject);
     const outcome = this.#outcomes.get(id);
     this.core.counters.add('reports heard');
+    this.core.announce({ name: 'report', detail: { id, statuses, reason: nameOf(Reason, reason) } });
     if (statuses.includes('delivered')) outcome?.resolve();
     else if (statuses.includes('deleted')) {
       outcome?.reject(new BundleError('BUNDLE_DELETED', `bundle ${id} was deleted: ${nameOf(Reason, reason)}`));

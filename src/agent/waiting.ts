@@ -1,14 +1,15 @@
 import type { Held } from '../store/store.js';
 import type { Agent } from './agent.js';
 import { pieceFor } from './outbound.js';
+import { progressOf } from './progress.js';
 import { FORWARD_QUEUE, REASSEMBLY_PREFIX } from './queues.js';
 import { isUsable, reaches } from './routing.js';
 
 /** Why a held bundle is still here, in words. */
 export function whyWaiting(agent: Agent, held: Held): string {
   if (held.queue.startsWith(REASSEMBLY_PREFIX)) {
-    const here = held.ranges.reduce((sum, [from, to]) => sum + to - from, 0);
-    return `waiting for fragments: ${here} of ${held.payload.length} bytes are here`;
+    const { done, total } = progressOf(held);
+    return done < total ? `waiting for fragments: ${done} of ${total} bytes are here` : 'being checked';
   }
   const inHand = agent.queues.leased.has(held.id);
   if (held.queue !== FORWARD_QUEUE) return inHand ? 'being delivered' : 'waiting for an application';

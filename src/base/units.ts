@@ -1,6 +1,15 @@
 import { InputError } from './errors.js';
 
-const DURATIONS = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000, d: 86_400_000 };
+const DURATIONS = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+/** The spelled-out units, by their short form. */
+const WORDS = {
+  ms: /^(msecs?|milliseconds?)$/,
+  s: /^(secs?|seconds?)$/,
+  m: /^(mins?|minutes?)$/,
+  h: /^(hrs?|hours?)$/,
+  d: /^days?$/,
+  w: /^weeks?$/,
+};
 const SIZES = {
   '': 1,
   b: 1,
@@ -15,21 +24,34 @@ const SIZES = {
   gib: 2 ** 30,
 };
 
-function scaled(text: string, units: Record<string, number>, advice: string): number {
-  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)\s*([a-z]*)$/.exec(text.trim().toLowerCase()) ?? [];
-  const value = Math.round(Number(amount) * (units[unit] ?? (Number(amount) === 0 && unit === '' ? 0 : Number.NaN)));
-  if (Number.isSafeInteger(value)) return value;
+function whole(value: number, text: string, advice: string): number {
+  if (Number.isSafeInteger(Math.round(value))) return Math.round(value);
   throw new InputError('BAD_VALUE', `"${text}" is not ${advice}`);
 }
 
-/** In milliseconds. */
+/** In milliseconds. Parts add up, as in `1h 30m`. */
 export function parseDuration(text: string): number {
-  return scaled(text, DURATIONS, 'a duration; write it like 500ms, 30s, 5m, 2h or 7d');
+  let total = text.trim() === '' ? Number.NaN : 0;
+  const rest = text.toLowerCase().replace(/(\d*\.?\d+)\s*([a-z]+)/g, (_, amount: string, word: string) => {
+    const unit = Object.entries(WORDS).find(([short, long]) => short === word || long.test(word))?.[0];
+    total += Number(amount) * DURATIONS[unit as 'ms'];
+    return '';
+  });
+  return whole(
+    rest.trim() === '' || text.trim() === '0' ? total : Number.NaN,
+    text,
+    'a duration; write it with a unit, like 500ms, 30s, 5m, 2h or 7d',
+  );
 }
 
 /** In bytes. */
 export function parseSize(text: string): number {
-  return scaled(text, SIZES, 'a size; write it like 4096, 500kB, 256MiB or 1GiB');
+  const [, amount, unit = ''] = /^(0x[\da-f]+|\d*\.?\d+)\s*([a-z]*)$/.exec(text.trim().toLowerCase()) ?? [];
+  return whole(
+    Number(amount) * SIZES[unit.replace(/^bytes?$/, 'b') as 'b'],
+    text,
+    'a size; write it like 4096, 500kB, 256MiB or 1GiB',
+  );
 }
 
 export function parseInteger(text: string): number {

@@ -8,6 +8,8 @@ import { makeBlock } from './encode.js';
 /** A kind of extension block that we understand (RFC 9171, 4.4). */
 export interface Extension<T> {
   type: number;
+  /** It is not repeated in each fragment. */
+  once?: true;
   /** Undefined if the content is not of this kind's form. */
   read(value: Value): T | undefined;
   write(content: T): Value;
@@ -52,10 +54,20 @@ export const PRIORITY: Extension<Priority> = {
   write: (priority) => PRIORITIES.indexOf(priority),
 };
 
-const KNOWN: Extension<unknown>[] = [PREVIOUS_NODE, AGE, HOP_COUNT, PRIORITY];
+export const MAX_NAME_LENGTH = 255;
 
-export function isKnown(block: Block): boolean {
-  return KNOWN.some(({ type }) => type === block.type);
+/** Only the first fragment has it. Other stacks pass it on. */
+export const FILE_NAME: Extension<string> = {
+  type: BlockType.FileName,
+  once: true,
+  read: (value) => (typeof value === 'string' && value.length <= MAX_NAME_LENGTH ? value : undefined),
+  write: (name) => name,
+};
+
+const KNOWN: Extension<unknown>[] = [PREVIOUS_NODE, AGE, HOP_COUNT, PRIORITY, FILE_NAME];
+
+export function isPerFragment(block: Block): boolean {
+  return KNOWN.some(({ type, once }) => type === block.type && !once);
 }
 
 /** What a block says, or undefined if we cannot process it. */
@@ -95,7 +107,13 @@ export function withExtension<T>(head: Head, kind: Extension<T>, content: T): He
   if (old)
     return { ...head, blocks: head.blocks.map((block) => (block === old ? sameOrNew({ ...old, data }) : block)) };
   const number = freeBlockNumber(head);
-  const added = sameOrNew({ type: kind.type, number, flags: BlockFlag.Replicate, crcType: CrcType.Crc16, data });
+  const added = sameOrNew({
+    type: kind.type,
+    number,
+    flags: kind.once ? 0 : BlockFlag.Replicate,
+    crcType: CrcType.Crc16,
+    data,
+  });
   return { ...head, blocks: [...head.blocks, added] };
 }
 

@@ -38,6 +38,9 @@ export const BlockType = {
   FileName: 222,
 } as const;
 
+/** The extension blocks of RFC 9171 itself (4.4). A bundle has at most one of each. */
+export const STANDARD_BLOCKS: readonly Uint[] = [BlockType.PreviousNode, BlockType.Age, BlockType.HopCount];
+
 export const PAYLOAD_NUMBER = 1;
 
 /** 2000-01-01 in Unix milliseconds. */

@@ -1,6 +1,15 @@
 import { ByteQueue, EMPTY, Reader, TruncatedError } from '../base/bytes.js';
 import { hex } from '../base/log.js';
-import { type Block, BlockType, BundleFlag, type Head, hasFlag, PAYLOAD_NUMBER, type Primary } from './bundle.js';
+import {
+  type Block,
+  BlockType,
+  BundleFlag,
+  type Head,
+  hasFlag,
+  PAYLOAD_NUMBER,
+  type Primary,
+  STANDARD_BLOCKS,
+} from './bundle.js';
 import {
   BREAK,
   INDEFINITE_ARRAY,
@@ -24,7 +33,6 @@ const MAX_BLOCKS = 256;
 const MAX_HEAD_LENGTH = 1 << 20;
 /** A CRC field and two breaks, with room for a length that is not in shortest form. */
 const MAX_TAIL_LENGTH = 16;
-const AT_MOST_ONE: Uint[] = [BlockType.PreviousNode, BlockType.Age, BlockType.HopCount];
 
 function uint(value: Value | undefined, name: string): Uint {
   if (!isUint(value)) throw malformed('BLOCK_SHAPE', `${name} is not an unsigned integer`);
@@ -113,7 +121,7 @@ function checkExtension({ type, number }: Pick<Block, 'type' | 'number'>, earlie
   if (number <= PAYLOAD_NUMBER || earlier.some((block) => block.number === number)) {
     throw malformed('BLOCK_NUMBER', `block number ${number} is reserved or used twice`);
   }
-  if (AT_MOST_ONE.includes(type) && earlier.some((block) => block.type === type)) {
+  if (STANDARD_BLOCKS.includes(type) && earlier.some((block) => block.type === type)) {
     throw malformed('BLOCK_REPEATED', `it has two blocks of type ${type}`);
   }
   if (earlier.length >= MAX_BLOCKS)

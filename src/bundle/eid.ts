@@ -39,7 +39,10 @@ export function ipnOf(eid: Eid): Ipn | undefined {
 
 /** Reads an EID as a person types it. `ipn:5` and `dtn://name` are taken for node IDs. */
 export function parseEid(text: string): Eid {
-  const typed = text.trim().replace(/^(ipn|dtn)\s*:\s*/i, (_, scheme: string) => `${scheme.toLowerCase()}:`);
+  const typed = text
+    .trim()
+    .replace(/^(ipn|dtn)\s*:\s*/i, (_, scheme: string) => `${scheme.toLowerCase()}:`)
+    .replace(/^ipn:.*/s, (ipn) => ipn.replace(/\s*\.\s*/g, '.'));
   if (/^ipn:\d+(\.\d+){0,2}$/.test(typed)) {
     const ipn = ipnOf(typed.includes('.') ? typed : `${typed}.0`);
     if (ipn) return formatIpn(ipn);

@@ -1,4 +1,4 @@
-import { isKnown } from './blocks.js';
+import { isPerFragment } from './blocks.js';
 import { isSecurityBlock } from './bpsec/security-block.js';
 import { BlockFlag, type Head, hasFlag, type PrimaryFields } from './bundle.js';
 import { CrcType } from './crc.js';
@@ -21,7 +21,9 @@ function reframed(head: Head, fragment: PrimaryFields['fragment'], length: numbe
 export function fragmentAt(head: Head, start: number, limit: number): Head | undefined {
   const { offset = 0, total = head.payload.length } = head.primary.fragment ?? {};
   // A fragment has an age, a hop count and a priority of its own, whatever those blocks' flags say.
-  const blocks = head.blocks.filter((block) => start === 0 || isKnown(block) || hasFlag(block, BlockFlag.Replicate));
+  const blocks = head.blocks.filter(
+    (block) => start === 0 || isPerFragment(block) || hasFlag(block, BlockFlag.Replicate),
+  );
   const most = Math.min(head.payload.length - start, limit);
   const fragment = reframed({ ...head, blocks }, { offset: offset + start, total }, most);
   const length = most - Math.max(0, encodedLength(fragment) - limit);

@@ -28,7 +28,7 @@ function parseSpans(text: string): Span[] | undefined {
 }
 
 function ipnPattern(text: string): Pattern | undefined {
-  const parts = text.slice(4).split('.');
+  const parts = text.slice(4).split(/\s*\.\s*/);
   if (parts.length === 1) parts.push('*');
   if (parts.length === 2) parts.unshift('0');
   const [allocators, nodes, services] = parts.map(parseSpans);
@@ -69,7 +69,7 @@ function dtnPattern(typed: string): Pattern {
 
 /** Reads `*`, `ipn:*`, `ipn:5.*`, `ipn:[10-19,25].*`, `dtn://farm-*` and the like. */
 export function parsePattern(typed: string): Pattern {
-  const text = typed.trim().replace(/^(ipn|dtn):/i, (scheme) => scheme.toLowerCase());
+  const text = typed.trim().replace(/^(ipn|dtn)\s*:\s*/i, (_, scheme: string) => `${scheme.toLowerCase()}:`);
   if (text === '*') return { text, breadth: Number.POSITIVE_INFINITY, matches: () => true };
   if (/^(ipn|dtn):\*+$/.test(text))
     return { text, breadth: WHOLE_SCHEME, matches: (eid) => eid.startsWith(text.slice(0, 4)) };

@@ -1,8 +1,17 @@
 import { BundleError } from '../base/errors.js';
 import { printable } from '../base/log.js';
-import { contentOf, findBlock, isKnown } from './blocks.js';
+import { contentOf, findBlock } from './blocks.js';
 import { isEncrypted, PRIMARY_NUMBER, targetsOf } from './bpsec/security-block.js';
-import { ANY_REPORT, type Block, BlockFlag, BlockType, BundleFlag, type Head, hasFlag } from './bundle.js';
+import {
+  ANY_REPORT,
+  type Block,
+  BlockFlag,
+  BlockType,
+  BundleFlag,
+  type Head,
+  hasFlag,
+  STANDARD_BLOCKS,
+} from './bundle.js';
 import { CrcType } from './crc.js';
 import { isNull, isWellFormed } from './eid.js';
 
@@ -30,7 +39,7 @@ export function warningsFor(head: Head): string[] {
   if (hasFlag(primary, BundleFlag.AdminRecord) && asksForReports)
     warnings.push('an administrative record asks for reports');
   for (const block of blocks) {
-    const garbled = block.type !== BlockType.Priority && isKnown(block) && contentOf(block) === undefined;
+    const garbled = STANDARD_BLOCKS.includes(block.type) && contentOf(block) === undefined;
     if (garbled && !isEncrypted(head, block.number))
       warnings.push(`block ${block.number} of type ${block.type} cannot be decoded`);
   }

@@ -1,5 +1,5 @@
 import { AGE, contentOf, getExtension, HOP_COUNT, PREVIOUS_NODE } from '../bundle/blocks.js';
-import { ANY_REPORT, BlockFlag, BlockType, BundleFlag, type Head, hasFlag } from '../bundle/bundle.js';
+import { ANY_REPORT, BlockFlag, BlockType, BundleFlag, type Head, hasFlag, STANDARD_BLOCKS } from '../bundle/bundle.js';
 import { CrcType } from '../bundle/crc.js';
 import { ipnOf, NULL_EID } from '../bundle/eid.js';
 import { encodedLength, wireEids } from '../bundle/encode.js';
@@ -18,7 +18,6 @@ export const RIOT = {
 
 const MAX_EXTENSION_BLOCKS = 4;
 const LAST_NODE = 10_000n;
-const READ_BY_RIOT: unknown[] = [BlockType.PreviousNode, BlockType.Age, BlockType.HopCount];
 
 function flaw(head: Head, service: number): string | undefined {
   const { primary, blocks } = head;
@@ -52,7 +51,7 @@ function flaw(head: Head, service: number): string | undefined {
   if (hops && hops.count > hops.limit) return 'refuses a hop count above its limit';
   for (const block of blocks) {
     if (block.type === BlockType.Confidentiality) return 'takes encrypted data for plain data';
-    if (READ_BY_RIOT.includes(block.type)) {
+    if (STANDARD_BLOCKS.includes(block.type)) {
       if (contentOf(block) === undefined) return `refuses an ill-formed block of type ${block.type}`;
     } else if (hasFlag(block, BlockFlag.DeleteIfUnknown)) {
       return `refuses an unknown block (type ${block.type}) flagged "delete bundle"`;

@@ -21,7 +21,8 @@ const FLUSH_MS = 500;
 export interface SessionSettings {
   nodeId: Eid;
   gate: Gate;
-  stance(): Stance;
+  /** Undefined for a node that exchanges no news. */
+  stance(): Stance | undefined;
   maxBundle: number;
   stopTimeout: number;
   congestion?: Congestion | undefined;

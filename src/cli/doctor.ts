@@ -9,6 +9,7 @@ import { nodeFolder } from '../node/folder.js';
 import { readKeyFile } from '../node/key-file.js';
 import type { NodeStatus } from '../node/types.js';
 import { Database } from '../store/database.js';
+import { openSqlite } from '../store/sqlite.js';
 import { TrustList } from '../trust/trust-list.js';
 import { bluetoothFindings } from './doctor-bluetooth.js';
 import { type Finding, fine, problem, warning } from './finding.js';
@@ -45,8 +46,9 @@ async function storeFinding(dir: string, status: NodeStatus | undefined): Promis
   } catch {
     return problem('store', `this user cannot write to ${existing}`, 'bpble run --dir ~/bpble');
   }
-  if (!existsSync(join(dir, 'store.db'))) return fine('store', `it will be made in ${dir}`);
   try {
+    openSqlite(':memory:').close();
+    if (!existsSync(join(dir, 'store.db'))) return fine('store', `it will be made in ${dir}`);
     const db = new Database(dir);
     const verdict = db.get<{ quick_check: string }>('PRAGMA quick_check(1)')?.quick_check;
     await db.close();
@@ -54,6 +56,8 @@ async function storeFinding(dir: string, status: NodeStatus | undefined): Promis
     return fine('store', `${db.path} is sound`);
   } catch (error) {
     if (codeOf(error) === 'STORE_LOCKED') return fine('store', 'a program has it open');
+    if (codeOf(error) === 'NO_SQLITE')
+      return problem('store', ...(messageOf(error).split('; run: ') as [string, string]));
     return problem(
       'store',
       messageOf(error),

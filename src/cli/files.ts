@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { fromHex } from '../base/bytes.js';
 import { BpbleError, codeOf } from '../base/errors.js';
 import { decodeText, whyUnusable } from '../base/files.js';
+import { UNPRINTABLE } from '../base/log.js';
 
 /** A file's bytes, or stdin's for `-`. */
 export async function readInput(path: string): Promise<AsyncIterable<Buffer>> {
@@ -40,18 +41,29 @@ async function sync(path: string): Promise<void> {
   await handle.sync().finally(() => handle.close());
 }
 
-/** Writes a new file that appears whole and durable, and replaces none. The name may come from a peer. */
+const LONGEST_NAME = 200;
+
+/** A peer's text as one ordinary file name: with no folder, not hidden, and not to be taken for a flag. It may be empty. */
+export function safeName(text: string): string {
+  const name = (text.split(/[/\\]/).at(-1) ?? '')
+    .replace(UNPRINTABLE, '_')
+    .replace(/[<>:"|?*]/g, '_')
+    .trim()
+    .replace(/^[.-]/, '_');
+  const characters = [...name];
+  // The middle goes, so that the extension stays.
+  while (Buffer.byteLength(characters.join('')) > LONGEST_NAME) characters.splice(characters.length >> 1, 1);
+  return characters.join('');
+}
+
+/** Writes a new file that appears whole and durable, and replaces none: a name that is taken gets a number. */
 export async function writeNewFile(
   dir: string,
-  name: string,
+  stem: string,
   extension: string,
   content: AsyncIterable<Buffer>,
 ): Promise<string> {
   await mkdir(dir, { recursive: true });
-  const stem = name
-    .replace(/[^\w.-]+/g, '_')
-    .replace(/^[.-]/, '_')
-    .slice(-200);
   const partial = join(dir, `.${randomUUID()}.part`);
   try {
     await writeFile(partial, content, { flag: 'wx' });

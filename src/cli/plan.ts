@@ -20,6 +20,7 @@ export interface RunFlags
   config?: string;
   connect?: string[];
   cid?: number;
+  metrics?: number;
   dnsServer?: string;
   dnsProxy?: string;
   dnsPsk?: string[];
@@ -31,6 +32,7 @@ export interface Plan {
   contacts: ContactOptions[];
   json: boolean;
   verbose: boolean;
+  metrics: number | undefined;
   /** The config file that was read. */
   path: string | undefined;
 }
@@ -78,5 +80,5 @@ export async function planOf(typed: RunFlags, command: Command): Promise<Plan> {
     mode: modeOf(flags),
     dns: { server: dnsServer, proxy: dnsProxy, keys: keysOf(dnsPsk) },
   };
-  return { options, contacts: [...own, ...contacts], json, verbose, path };
+  return { options, contacts: [...own, ...contacts], json, verbose, metrics: flags.metrics, path };
 }

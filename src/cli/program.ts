@@ -1,123 +1,7 @@
 import { createRequire } from 'node:module';
-import { Command, InvalidArgumentError, Option } from 'commander';
-import { InputError, messageOf } from '../base/errors.js';
-import { parseDuration, parseInteger, parseSize } from '../base/units.js';
-
-/* The command line's grammar. Each command's code is loaded only when it runs. */
-
-function checked<T>(parse: (text: string) => T): (text: string) => T {
-  return (text) => {
-    try {
-      return parse(text);
-    } catch (error) {
-      throw new InvalidArgumentError(messageOf(error));
-    }
-  };
-}
-
-const duration = checked(parseDuration);
-const size = checked(parseSize);
-const integer = checked(parseInteger);
-const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
-const integers = (value: string, earlier: number[] = []): number[] => [...earlier, integer(value)];
-const count = checked((text) => {
-  if (parseInteger(text) > 0) return parseInteger(text);
-  throw new InputError('BAD_VALUE', 'it must be 1 or more');
-});
-const chance = checked((text) => {
-  if (Number(text) >= 0 && Number(text) < 1) return Number(text);
-  throw new InputError('BAD_VALUE', 'write a chance from 0 to below 1, like 0.05');
-});
-const choice = (flags: string, description: string, values: string[]): Option =>
-  new Option(flags, description).choices(values);
-
-const backend = (): Option =>
-  choice('--backend <name>', 'the Bluetooth back end (default: bluez where it can be used)', ['hci', 'bluez']);
-
-type Action = (options: never, ...operands: never[]) => Promise<void>;
-
-function define(
-  parent: Command,
-  usage: string,
-  summary: string,
-  example: string,
-  load: () => Promise<Action>,
-): Command {
-  const command = parent.command(usage).description(summary).addHelpText('after', `\nExample:\n  bpble ${example}`);
-  return command.action(async () =>
-    (await load())(command.optsWithGlobals() as never, ...([...command.processedArgs, command] as never[])),
-  );
-}
-
-/** With `several`, each flag that makes a link can be repeated. */
-function withContactOptions(command: Command, several: boolean): Command {
-  const links = {
-    '--connect <address>': 'dial a BLE peer at ADDR[/public|/random]',
-    '--tcp-connect <host:port>': 'dial a TCPCLv4 peer',
-    '--tcp-listen <host:port>': 'accept TCPCLv4 peers; a port alone means loopback',
-    '--udp-connect <host:port>': 'send to a UDP peer',
-    '--udp-listen <host:port>': 'receive from UDP peers; a port alone means loopback',
-  };
-  for (const [flags, does] of Object.entries(links))
-    command.addOption(
-      several ? new Option(flags, `${does} (repeatable)`).argParser(repeated) : new Option(flags, does),
-    );
-  return command
-    .option('--raw', 'raw mode: one SDU is one bundle, with no session')
-    .option('--riot', 'raw mode, fitted to a stock RIOT node')
-    .option('--listen', 'advertise, and accept peers')
-    .option('--allow <address>', 'with --listen, accept only this peer (repeatable)', repeated)
-    .option(
-      '--reaches <pattern>',
-      'the EIDs reached, like ipn:2.* (repeatable; default: all in raw mode, else what the peer announces)',
-      repeated,
-    )
-    .option('--window <times>', 'send only then, like 22:00-06:00 in UTC (repeatable)', repeated)
-    .option('--allow-ip <prefix>', 'when listening on IP, accept only this address or prefix (repeatable)', repeated)
-    .option('--plain', 'TCP without TLS, admitting any node that is not paired')
-    .option('--ca <file>', 'on TCP, also admit nodes that this CA has certified')
-    .option('--cert <file>', "on TCP, present this certificate and not the node's own")
-    .option('--key <file>', 'the private key of --cert')
-    .option('--udp-mtu <size>', 'the largest datagram to send (default: 1232)', size)
-    .option('--udp-rate <size>', 'the bytes a second to send over UDP (default: 250kB)', size);
-}
-
-function defineRun(program: Command): void {
-  const example = 'run --id ipn:1.0 --adapter hci0 --discover';
-  const run = define(program, 'run', 'run a node', example, async () => (await import('./run.js')).run)
-    .option('--id <eid>', 'the node ID, like ipn:1.0 (default: the one that this folder last ran with)')
-    .option('--adapter <adapter>', 'hci0, serial:PATH[,BAUD], unix:PATH or none', 'hci0')
-    .addOption(backend())
-    .option('--require-bond', 'with bluez, use only encrypted links to bonded peers')
-    .option('--config <file>', 'a TOML file of these flags (default: config.toml in the folder)');
-  withContactOptions(run, true)
-    .option('--discover', 'find nodes in range, and link to them')
-    .option('--open', 'admit any node in range to a session, paired or not')
-    .option('--keys <file>', 'BPSec keys and rules (default: keys.toml in the folder)')
-    .option('--carry', 'carry bundles for nodes that are out of reach now')
-    .option('--max-links <n>', 'the most links at once (default: 7)', count)
-    .option('--riot-service <n>', "the RIOT application's service number (default: 123)", integer)
-    .option('--psm <n>', 'the L2CAP PSM (default: 0x00c1, or 0xabc1 in raw mode)', integer)
-    .addOption(new Option('--cid <n>', "RIOT's name for --psm").argParser(integer).conflicts('psm'))
-    .option('--mtu <n>', 'the largest SDU to take (default: 4096, or 1000 in raw mode)', integer)
-    .option('--pace <duration>', 'pause after each bundle (default: 100ms with --riot, else none)', duration)
-    .addOption(choice('--congestion <name>', 'the window controller (default: ble)', ['ble', 'reno']))
-    .option('--address <address>', 'use this static random address')
-    .option('--stop-timeout <duration>', 'the longest that stopping a link takes (default: 10s)', duration)
-    .option('--manage-state', 'start and stop contacts with their links', true)
-    .option('--no-manage-state', 'leave that to `contact start` and `contact stop`')
-    .option('--capture <file>', 'write a btsnoop capture')
-    .addOption(choice('--clock <mode>', 'whether to trust the wall clock (default: auto)', ['auto', 'trusted', 'none']))
-    .option('--strict', 'refuse bundles that bend RFC 9171')
-    .option('--reports', "send all status reports that other nodes' bundles ask for")
-    .option('--quota <size>', 'the most to store (default: 1GiB)', size)
-    .option('--max-bundle <size>', 'the largest bundle to store (default: 256MiB)', size)
-    .option('--peer-quota <size>', 'the most to store from one peer (default: 75% of the quota)', size)
-    .option('--dns-server <uri>', 'resolve host names by DNS over CoAP, like coap://[2001:db8::1]/dns')
-    .option('--dns-proxy <uri>', 'reach that server through this CoAP proxy')
-    .option('--dns-psk <identity:key>', 'a pre-shared key for coaps (repeatable)', repeated)
-    .option('--verbose', 'log more');
-}
+import { Command, Option } from 'commander';
+import { backend, chance, choice, count, define, duration, integer, integers, repeated, size } from './grammar.js';
+import { defineContacts, defineRun } from './node-commands.js';
 
 function defineTraffic(program: Command): void {
   define(
@@ -149,7 +33,13 @@ function defineTraffic(program: Command): void {
     .option('--count <n>', 'stop after this many', count)
     .option('--timeout <duration>', 'stop after this long', duration)
     .option('--lines', 'write a newline after each payload')
-    .option('--out <dir>', 'write each payload to a new file in this folder');
+    .option('--out <dir>', 'write each payload to a new file in this folder')
+    .addOption(
+      new Option(
+        '--exec <command>',
+        'run this for each, with the payload on stdin and BPBLE_SOURCE and the like set',
+      ).conflicts(['out', 'lines']),
+    );
   define(
     program,
     'ping <eid>',
@@ -174,20 +64,6 @@ function defineTraffic(program: Command): void {
     .addOption(
       new Option('--timeout <duration>', 'how long to wait for the node').argParser(duration).default(30_000, '30s'),
     );
-}
-
-function defineContacts(program: Command): void {
-  const load = (): Promise<typeof import('./contact.js')> => import('./contact.js');
-  const contact = program.command('contact').description('change or list the contact table');
-  const example = 'contact add barn --connect DC:A6:32:01:02:03 --reaches ipn:2.*';
-  withContactOptions(
-    define(contact, 'add <id>', 'set a contact up', example, async () => (await load()).add),
-    false,
-  );
-  define(contact, 'rm <id>', 'end its link and tear it down', 'contact rm barn', async () => (await load()).remove);
-  define(contact, 'start <id>', 'let bundles leave on it', 'contact start barn', async () => (await load()).start);
-  define(contact, 'stop <id>', 'hold bundles back from it', 'contact stop barn', async () => (await load()).stop);
-  define(contact, 'list', 'list the contacts', 'contact list', async () => (await load()).list);
 }
 
 function defineTrust(program: Command): void {
@@ -299,6 +175,13 @@ export function buildProgram(): Command {
       choice('--family <family>', 'which addresses to ask for (default: any, IPv6 first)', ['any', 'ipv4', 'ipv6']),
     )
     .option('--timeout <duration>', 'how long to wait (default: 15s)', duration);
+  define(
+    program,
+    'watch',
+    'a live view of contacts, queues and rates',
+    'watch',
+    async () => (await import('./watch.js')).watch,
+  ).addOption(new Option('--interval <duration>', 'how often to look').argParser(duration).default(1000, '1s'));
   defineTrust(program);
   defineContacts(program);
   defineStore(program);

@@ -1,8 +1,11 @@
+import { parse } from 'node:path';
 import { systemClock } from '../base/clock.js';
 import { BpbleError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
+import type { NodeClient } from '../node/client.js';
 import type { Delivery } from '../node/delivery.js';
-import { writeNewFile } from './files.js';
+import { safeName, writeNewFile } from './files.js';
+import { withProgress } from './progress.js';
 import { type Common, interruption, show, toJson, withDaemon, write } from './terminal.js';
 
 interface RecvFlags extends Common {
@@ -10,10 +13,11 @@ interface RecvFlags extends Common {
   timeout?: number;
   lines?: boolean;
   out?: string;
+  exec?: string;
 }
 
-async function writeJson({ id, source, destination, priority, length, stream }: Delivery): Promise<void> {
-  let text = `${toJson({ id, source, destination, priority, length }).slice(0, -1)},"payloadBase64":"`;
+async function writeJson({ id, source, destination, priority, length, name, stream }: Delivery): Promise<void> {
+  let text = `${toJson({ id, source, destination, priority, length, name }).slice(0, -1)},"payloadBase64":"`;
   let rest: Buffer = Buffer.alloc(0);
   for await (const chunk of stream()) {
     // Base64 pieces join up only at multiples of three bytes.
@@ -26,10 +30,13 @@ async function writeJson({ id, source, destination, priority, length, stream }: 
 }
 
 async function handOver(flags: RecvFlags, delivery: Delivery): Promise<void> {
-  const { id, source, destination, priority, length } = delivery;
-  if (flags.out !== undefined) {
-    const file = await writeNewFile(flags.out, id, '', delivery.stream());
-    await show(flags, { id, source, destination, priority, length, file }, [file]);
+  const { id, source, destination, priority, length, name } = delivery;
+  if (flags.exec !== undefined) {
+    await (await import('./exec.js')).execFor(flags.exec, delivery);
+  } else if (flags.out !== undefined) {
+    const { name: stem, ext } = parse(safeName(name ?? ''));
+    const file = await writeNewFile(flags.out, stem || safeName(id.replace(/[^\w.-]+/g, '_')), ext, delivery.stream());
+    await show(flags, { id, source, destination, priority, length, name, file }, [file]);
   } else if (flags.json) {
     await writeJson(delivery);
   } else {
@@ -41,7 +48,7 @@ async function handOver(flags: RecvFlags, delivery: Delivery): Promise<void> {
 export async function recv(flags: RecvFlags, endpoint: string): Promise<void> {
   const { count, timeout } = flags;
   let received = 0;
-  await withDaemon(flags, async (node) => {
+  const receiveAll = async (node: NodeClient): Promise<void> => {
     const waiting = new Scope(interruption());
     const confirming = new Scope();
     const cancel = timeout === undefined ? undefined : systemClock.after(timeout, () => waiting.abort());
@@ -60,7 +67,8 @@ export async function recv(flags: RecvFlags, endpoint: string): Promise<void> {
       await confirming.settled();
     }
     confirming.signal.throwIfAborted();
-  });
+  };
+  await withDaemon(flags, (node) => withProgress(() => node.progress(endpoint), receiveAll(node)));
   if (count !== undefined && received < count)
     throw new BpbleError('TIMEOUT', `only ${received} of ${count} bundles came`);
 }

@@ -26,6 +26,6 @@ export async function run(flags: RunFlags, command: Command): Promise<void> {
   // Left alone, V8 lets garbage grow to several times the live heap, which a Pi cannot spare.
   setFlagsFromString('--heap-growing-percent=30');
   const signal = interruption();
-  const { options, contacts, json, verbose } = await planOf(flags, command);
-  await runDaemon({ ...options, log: await makeLogger(json, verbose) }, contacts, signal);
+  const { options, contacts, json, verbose, metrics } = await planOf(flags, command);
+  await runDaemon({ ...options, log: await makeLogger(json, verbose) }, contacts, metrics, signal);
 }

@@ -1,11 +1,15 @@
+import type { ReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { basename } from 'node:path';
 import { ByteQueue } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';
 import { BpbleError, InputError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
 import { formatDuration } from '../base/units.js';
 import type { Content, NodeClient, Sent } from '../node/client.js';
-import type { BundleOptions } from '../node/types.js';
+import type { BundleOptions, Progress } from '../node/types.js';
 import { readInput } from './files.js';
+import { withProgress } from './progress.js';
 import { type Common, remark, show, withDaemon } from './terminal.js';
 
 interface SendFlags extends Common, Pick<BundleOptions, 'lifetime' | 'priority' | 'hopLimit' | 'reportTo'> {
@@ -44,25 +48,44 @@ async function* linesOf(input: AsyncIterable<Buffer>): AsyncGenerator<Buffer[]> 
   if (partial.length > 0) yield [partial.take()];
 }
 
-/** What to send, in groups whose members may be on their way to the disk together. */
-async function* groupsOf({ text, lines }: SendFlags, files: string[]): AsyncGenerator<Content[]> {
+/** Payloads that may be on their way to the disk together, or one file. */
+interface Group {
+  contents: Content[];
+  file?: string | undefined;
+}
+
+async function* groupsOf({ text, lines }: SendFlags, files: string[]): AsyncGenerator<Group> {
   if (text !== undefined) {
-    yield [text];
+    yield { contents: [text] };
     return;
   }
   for (const path of files.length > 0 ? files : ['-']) {
     const input = await readInput(path);
-    if (!lines) yield [input];
+    if (!lines) yield { contents: [input], file: path === '-' ? undefined : path };
     else {
       for await (const read of linesOf(input)) {
         const step = read.some((line) => line.length > SHORT_LINE) ? 1 : PIPELINE;
-        for (let start = 0; start < read.length; start += step) yield read.slice(start, start + step);
+        for (let start = 0; start < read.length; start += step) yield { contents: read.slice(start, start + step) };
       }
     }
   }
 }
 
-async function awaitDelivery(flags: SendFlags, sent: Sent[]): Promise<void> {
+/** A pipe, as a shell's `<(...)` gives, has no name worth keeping and no size. */
+async function sendFile(
+  node: NodeClient,
+  destination: string,
+  path: string,
+  input: Content,
+  options: BundleOptions,
+): Promise<Sent> {
+  const found = await stat(path);
+  if (!found.isFile()) return node.send(destination, input, options);
+  const measure = (): Progress => ({ done: (input as ReadStream).bytesRead, total: found.size });
+  return withProgress(measure, node.send(destination, input, { ...options, name: basename(path) }));
+}
+
+async function awaitDelivery(node: NodeClient, flags: SendFlags, sent: Sent[]): Promise<void> {
   // The bundle has its lifetime to arrive, and the report needs time to come back.
   const timeout = flags.timeout ?? 2 * (flags.lifetime ?? DAY_MS);
   const scope = new Scope();
@@ -73,7 +96,7 @@ async function awaitDelivery(flags: SendFlags, sent: Sent[]): Promise<void> {
   const cancel = systemClock.after(timeout, () => scope.abort(late));
   try {
     for (const bundle of sent) {
-      await bundle.delivered({ signal: scope.signal });
+      await withProgress(() => node.progress(bundle.number), bundle.delivered({ signal: scope.signal }));
       await show(flags, { id: bundle.id, length: bundle.length, delivered: true }, [`delivered ${bundle.id}`]);
     }
   } finally {
@@ -85,15 +108,19 @@ async function sendAll(node: NodeClient, flags: SendFlags, destination: string, 
   const { from: source, lifetime, priority, hopLimit, report: reports, reportTo, wait: track } = flags;
   const options = { source, lifetime, priority, hopLimit, reports, reportTo, track };
   const tracked: Sent[] = [];
-  for await (const group of groupsOf(flags, files)) {
-    const results = await Promise.allSettled(group.map((content) => node.send(destination, content, options)));
+  for await (const { contents, file } of groupsOf(flags, files)) {
+    const results = await Promise.allSettled(
+      contents.map((content) =>
+        file ? sendFile(node, destination, file, content, options) : node.send(destination, content, options),
+      ),
+    );
     const stored = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
     for (const warning of new Set(stored.map((sent) => sent.warning))) if (warning) remark(`warning: ${warning}`);
     if (track) tracked.push(...stored);
     else await Promise.all(stored.map(({ id, length, warning }) => show(flags, { id, length, warning }, [id])));
     for (const result of results) if (result.status === 'rejected') throw result.reason;
   }
-  await awaitDelivery(flags, tracked);
+  await awaitDelivery(node, flags, tracked);
 }
 
 export async function send(flags: SendFlags, destination: string, files: string[]): Promise<void> {

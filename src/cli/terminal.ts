@@ -9,8 +9,17 @@ export interface Common {
   json?: boolean;
 }
 
+let statusLine = '';
+
+/** Keeps a line at the foot of the terminal. Any other output wipes it. */
+export function setStatusLine(text: string): void {
+  if (text !== statusLine) process.stderr.write(`\r${text}\x1b[K`);
+  statusLine = text;
+}
+
 /** Resolves when the kernel has the bytes, and rejects on a closed pipe. */
 export function write(data: string | Buffer): Promise<void> {
+  setStatusLine('');
   return new Promise((resolve, reject) => process.stdout.write(data, (error) => (error ? reject(error) : resolve())));
 }
 
@@ -34,6 +43,7 @@ export function show({ json }: Common, value: unknown, lines: string[]): Promise
 }
 
 export function remark(message: string): void {
+  setStatusLine('');
   process.stderr.write(`${printable(message)}\n`);
 }
 

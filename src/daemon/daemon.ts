@@ -7,12 +7,20 @@ import { controlPath } from './frames.js';
 import { serveControl } from './server.js';
 
 /** Runs a node and its control socket until the signal aborts. */
-export async function runDaemon(options: NodeOptions, contacts: ContactOptions[], signal: AbortSignal): Promise<void> {
+export async function runDaemon(
+  options: NodeOptions,
+  contacts: ContactOptions[],
+  metricsPort: number | undefined,
+  signal: AbortSignal,
+): Promise<void> {
   const dir = nodeFolder(options.dir);
   controlPath(dir);
   const runtime = await Runtime.open({ ...options, dir }, contacts);
   const { log } = runtime.agent;
+  let stopMetrics: (() => void) | undefined;
   try {
+    if (metricsPort)
+      stopMetrics = await (await import('./metrics.js')).serveMetrics(metricsPort, () => runtime.status());
     const stopServing = await serveControl(runtime, dir);
     const { id, address, addressType, stored } = runtime.status();
     const where = address && addressType ? `at ${formatAddress({ mac: address, type: addressType })}` : 'with no radio';
@@ -27,6 +35,7 @@ export async function runDaemon(options: NodeOptions, contacts: ContactOptions[]
     await untilAborted(signal);
     await stopServing();
   } finally {
+    stopMetrics?.();
     await runtime.close();
   }
   log.info('stopped');

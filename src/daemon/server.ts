@@ -7,9 +7,9 @@ import { printable } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { listenOnPath } from '../base/unix-socket.js';
 import { ignore, onAbort, Wakeup } from '../base/wait.js';
+import { LocalService } from '../node/local-service.js';
 import { type Method, REQUESTS } from '../node/requests.js';
 import type { Runtime } from '../node/runtime.js';
-import { LocalService } from '../node/service.js';
 import { controlPath, type Frame, FrameParser, writeFrame } from './frames.js';
 
 const OWNER_AND_GROUP = 0o660;
@@ -18,7 +18,7 @@ const MAX_CLIENTS = 256;
 const MAX_IN_PROGRESS = 2048;
 const MAX_UNREAD = 1 << 20;
 /** The requests that wait, and so can be cancelled. */
-const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner', 'path', 'wanted', 'gone', 'resolve'];
+const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner', 'path', 'wanted', 'gone', 'resolve', 'events'];
 
 /** Serves a node on its control socket. Gives the way to stop. */
 export async function serveControl(runtime: Runtime, dir: string): Promise<() => Promise<void>> {

@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import type { Writable } from 'node:stream';
 import { asBuffer, ByteQueue } from '../base/bytes.js';
 import { ignore } from '../base/wait.js';
@@ -13,8 +14,10 @@ import type {
   DnsStatus,
   ImportResult,
   Neighbour,
+  NodeEvents,
   NodeStatus,
   PathStatus,
+  Progress,
   StoredBundle,
   TrustedPeer,
 } from './types.js';
@@ -45,12 +48,15 @@ function toBuffer(chunk: string | Uint8Array): Buffer {
 }
 
 /** A node as an application sees it, whether embedded or running as a daemon. */
-export class NodeClient {
+export class NodeClient extends EventEmitter<{ [Name in keyof NodeEvents]: [NodeEvents[Name]] }> {
   readonly #service: Service;
 
   /** Use `openNode` or `connect`. */
   constructor(service: Service) {
+    super();
     this.#service = service;
+    // It ends only when the node has gone, which every other call then reports.
+    (this as EventEmitter).once('newListener', () => this.#passOnEvents().catch(ignore));
   }
 
   /** Resolves once the bundle would survive a power cut. */
@@ -142,6 +148,11 @@ export class NodeClient {
     }
   }
 
+  /** How far a held bundle, given by its number, has left in fragments; or how far the largest for an endpoint has come. */
+  async progress(of: number | string): Promise<Progress | undefined> {
+    return (await this.#service.call('progress', { of })).progress;
+  }
+
   async removeBundle(number: number): Promise<void> {
     await this.#service.call('remove', { number });
   }
@@ -219,6 +230,15 @@ export class NodeClient {
   /** Stops an embedded node, or leaves a daemon. */
   close(): Promise<void> {
     return this.#service.close();
+  }
+
+  async #passOnEvents(): Promise<void> {
+    for (let subscription: number | undefined; ; ) {
+      const taken = await this.#service.call('events', { subscription });
+      subscription = taken.subscription;
+      // A listener that throws does so outside this loop, as it would on any emitter.
+      for (const { name, detail } of taken.events) queueMicrotask(() => (this as EventEmitter).emit(name, detail));
+    }
   }
 
   /** Small content goes in the closing call alone, made at once, so that sends keep their order. */

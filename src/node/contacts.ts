@@ -1,5 +1,6 @@
 import type { Agent } from '../agent/agent.js';
 import { isLocal } from '../agent/dispatch.js';
+import { withoutName } from '../agent/outbound.js';
 import { reaches } from '../agent/routing.js';
 import { InputError, messageOf } from '../base/errors.js';
 import { parseAddress } from '../ble/address.js';
@@ -89,7 +90,7 @@ export class Contacts {
     const able = contacts.filter(
       (contact) => reaches(contact, destination) || agent.router.leadsTo(contact, destination),
     );
-    const objections = able.map(({ id }) => this.links.objection(id, head));
+    const objections = able.map(({ id }) => this.links.objection(id, withoutName(head)));
     return objections.length > 0 && objections.every(Boolean)
       ? `it is stored but will not be sent: ${objections[0]}`
       : undefined;

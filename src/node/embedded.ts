@@ -1,7 +1,7 @@
 import { NodeClient } from './client.js';
 import { noRadio } from './links.js';
+import { LocalService } from './local-service.js';
 import { Runtime } from './runtime.js';
-import { LocalService } from './service.js';
 import type { NodeOptions } from './types.js';
 
 /** The BLE convergence layer of an embedded node. */

@@ -1,5 +1,5 @@
 import * as z from 'zod/mini';
-import { PRIORITIES } from '../bundle/blocks.js';
+import { MAX_NAME_LENGTH, PRIORITIES } from '../bundle/blocks.js';
 import { STATUSES } from '../bundle/report.js';
 
 /* What callers may ask of a node, whether it is embedded or behind its control socket. */
@@ -61,6 +61,7 @@ export const REQUESTS = {
     reports: maybe(z.array(z.enum(STATUSES))),
     reportTo: maybe(text),
     track: flag,
+    name: maybe(text.check(z.minLength(1), z.maxLength(MAX_NAME_LENGTH))),
   }),
   /** With `known`, waits until the path differs from that. */
   path: z.object({
@@ -71,6 +72,10 @@ export const REQUESTS = {
   wanted: z.object({ destination: text }),
   /** Waits until these bundles have left the store. */
   gone: z.object({ numbers: z.array(handle).check(z.maxLength(8192)) }),
+  /** Of a bundle that is leaving, by its number, or of the largest that is coming for an endpoint. */
+  progress: z.object({ of: z.union([handle, text]) }),
+  /** Waits for events. The first call has no `subscription`, and opens one. */
+  events: z.object({ subscription: maybe(handle) }),
   outcome: z.object({ id: text }),
   import: z.object({ upload: maybe(handle), data }),
   export: z.object({ number: handle }),

@@ -4,7 +4,9 @@ import type { IpSettings } from '../cla/ip/endpoint.js';
 import type { DnsSettings } from '../cla/ip/names.js';
 import type { Congestion } from '../cla/window/flow.js';
 
+export type { NodeEvents } from '../agent/events.js';
 export type { PathStatus } from '../agent/paths.js';
+export type { Progress } from '../agent/progress.js';
 export type { DnsChanges, DnsStatus } from '../cla/ip/names.js';
 export type { Candidate } from '../cla/sessions.js';
 export type { WindowController, WindowMessage } from '../cla/window/controller.js';
@@ -146,6 +148,8 @@ export interface BundleSummary {
   priority: Priority;
   /** Of the payload. */
   length: number;
+  /** The file name that its sender gave. It is the peer's text: do not use it as a path. */
+  name?: string | undefined;
 }
 
 export interface StoredBundle extends BundleSummary {
@@ -160,6 +164,8 @@ export interface BundleOptions {
   /** Default: one day. */
   lifetime?: number | undefined;
   priority?: Priority | undefined;
+  /** A file name to travel with it. */
+  name?: string | undefined;
   /** Default: 32. */
   hopLimit?: number | undefined;
   /** Status reports to ask for. */

@@ -3,11 +3,11 @@ import { closeSync, fdatasync, mkdirSync, openSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import Sqlite from 'better-sqlite3';
-import { codeOf, messageOf, StoreError } from '../base/errors.js';
+import { messageOf, StoreError } from '../base/errors.js';
 import { FOLDER_MODE, syncPath } from '../base/files.js';
 import { type Deferred, deferred } from '../base/wait.js';
 import { APPLICATION_ID, FORMAT_VERSION, SCHEMA } from './schema.js';
+import { openSqlite, type Sqlite, type Statement, sqliteCodeOf } from './sqlite.js';
 
 const syncData = promisify(fdatasync);
 
@@ -17,7 +17,7 @@ const PAGES_FREED_AT_ONCE = 4096;
 
 function explain(error: unknown, path: string): StoreError {
   if (error instanceof StoreError) return error;
-  const code = codeOf(error) ?? '';
+  const code = sqliteCodeOf(error);
   if (code.startsWith('SQLITE_BUSY')) {
     return new StoreError(
       'STORE_LOCKED',
@@ -44,24 +44,25 @@ interface DatabaseEvents {
  */
 export class Database extends EventEmitter<DatabaseEvents> {
   readonly path: string;
-  readonly #db: Sqlite.Database;
+  readonly #db: Sqlite;
   readonly #wal: number;
-  readonly #statements = new Map<string, Sqlite.Statement>();
+  readonly #statements = new Map<string, Statement>();
   #open: Deferred<void> | undefined;
   #syncing: Deferred<void> | undefined;
   #committer: Promise<void> | undefined;
   /** A sync failed, so what is committed may not be on the disk. */
   #inDoubt = false;
+  #closed = false;
   /** Counts rollbacks, so that a long write can tell that its start is gone. */
   rollbacks = 0;
 
   constructor(dir: string) {
     super();
     this.path = join(resolve(dir), 'store.db');
-    let db: Sqlite.Database | undefined;
+    let db: Sqlite | undefined;
     try {
       mkdirSync(dir, { recursive: true, mode: FOLDER_MODE });
-      db = new Sqlite(this.path, { timeout: 0 });
+      db = openSqlite(this.path);
       this.#db = db;
       this.#prepareFile();
       this.#wal = openSync(`${this.path}-wal`, 'r+');
@@ -96,21 +97,22 @@ export class Database extends EventEmitter<DatabaseEvents> {
 
   /** Resolves when all that was written so far would survive a power cut. */
   durable(): Promise<void> {
-    if (this.#inDoubt && !this.#syncing && this.#db.open) this.#write(() => {});
+    if (this.#inDoubt && !this.#syncing && !this.#closed) this.#write(() => {});
     return (this.#open ?? this.#syncing)?.promise ?? Promise.resolve();
   }
 
   /** Gives some unused pages back to the file system. */
   async shrink(): Promise<void> {
-    if (this.#db.pragma('freelist_count', { simple: true }) === 0) return;
+    if (this.#pragma('freelist_count') === 0) return;
     this.#write(() => this.#db.exec(`PRAGMA incremental_vacuum(${PAGES_FREED_AT_ONCE})`));
     await this.durable();
-    if (this.#db.open && !this.#db.inTransaction) this.#db.pragma('wal_checkpoint(PASSIVE)');
+    if (!this.#closed && !this.#open) this.#pragma('wal_checkpoint(PASSIVE)');
   }
 
   async close(): Promise<void> {
     while (this.#committer) await this.#committer;
-    if (!this.#db.open) return;
+    if (this.#closed) return;
+    this.#closed = true;
     this.#db.close();
     closeSync(this.#wal);
   }
@@ -118,23 +120,28 @@ export class Database extends EventEmitter<DatabaseEvents> {
   #prepareFile(): void {
     const db = this.#db;
     // The lock is what keeps a folder to one node. The kernel frees it when the process dies.
-    db.pragma('locking_mode = EXCLUSIVE');
-    const version = db.pragma('user_version', { simple: true }) as number;
+    this.#pragma('locking_mode = EXCLUSIVE');
+    const version = this.#pragma('user_version') as number;
     if (version > FORMAT_VERSION) {
       throw new StoreError(
         'STORE_TOO_NEW',
         `${this.path} has format ${version}, and this bpble reads up to ${FORMAT_VERSION}; upgrade bpble`,
       );
     }
-    if (version === 0) db.pragma('auto_vacuum = INCREMENTAL');
+    if (version === 0) this.#pragma('auto_vacuum = INCREMENTAL');
     db.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
       PRAGMA cache_size = -${CACHE_KIB}; PRAGMA journal_size_limit = ${WAL_KEPT_BYTES};`);
     const create = `${SCHEMA} PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${FORMAT_VERSION};`;
     db.exec(`BEGIN EXCLUSIVE; ${version === 0 ? create : ''} COMMIT;`);
   }
 
-  #statement(sql: string): Sqlite.Statement {
-    if (!this.#db.open) throw new StoreError('STORE_CLOSED', 'the node has been closed');
+  #pragma(text: string): unknown {
+    if (text.includes('=')) return this.#db.exec(`PRAGMA ${text}`);
+    return Object.values(this.get<object>(`PRAGMA ${text}`) ?? {})[0];
+  }
+
+  #statement(sql: string): Statement {
+    if (this.#closed) throw new StoreError('STORE_CLOSED', 'the node has been closed');
     const statement = this.#statements.get(sql) ?? this.#db.prepare(sql);
     this.#statements.set(sql, statement);
     return statement;
@@ -156,7 +163,11 @@ export class Database extends EventEmitter<DatabaseEvents> {
   #rollBack(cause: unknown): StoreError {
     const error = explain(cause, this.path);
     if (!this.#open) return error;
-    if (this.#db.inTransaction) this.#db.exec('ROLLBACK');
+    try {
+      this.#db.exec('ROLLBACK');
+    } catch {
+      // Some failures roll back by themselves.
+    }
     this.#open.reject(error);
     this.#open = undefined;
     this.rollbacks++;
@@ -179,7 +190,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
       this.#syncing = group;
       try {
         // After a failed sync the kernel may count the lost pages as written, so they are written anew.
-        if (this.#inDoubt) this.#db.pragma('wal_checkpoint(TRUNCATE)');
+        if (this.#inDoubt) this.#pragma('wal_checkpoint(TRUNCATE)');
         await syncData(this.#wal);
         this.#inDoubt = false;
         this.emit('durable');

@@ -1,8 +1,8 @@
 import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject } from 'node:crypto';
 import { join } from 'node:path';
-import { BpbleError } from '../base/errors.js';
+import { BpbleError, InputError } from '../base/errors.js';
 import { readText, readTextIfAny, writePrivate } from '../base/files.js';
-import type { Eid } from '../bundle/eid.js';
+import { type Eid, parseNodeId } from '../bundle/eid.js';
 import { fingerprintOf } from './fingerprint.js';
 
 /* A node's key and certificate, which are made on first use. */
@@ -39,6 +39,11 @@ export function ownFingerprint(dir: string): string {
 /** The ID that this folder's node last ran with. PEM allows text before a certificate, and ours says whose it is. */
 export function lastNodeId(dir: string): Eid | undefined {
   return /^Node (\S+) /.exec(readTextIfAny(certificatePath(dir)) ?? '')?.[1];
+}
+
+export function nodeIdOf(dir: string, given: string | undefined = lastNodeId(dir)): Eid {
+  if (given === undefined) throw new InputError('BAD_EID', 'this node has no ID yet; give one, like --id ipn:1.0');
+  return parseNodeId(given);
 }
 
 export async function loadIdentity(dir: string, node: Eid): Promise<Identity> {

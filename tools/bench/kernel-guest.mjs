@@ -4,19 +4,22 @@ import { once } from 'node:events';
 import { mkdtempSync } from 'node:fs';
 import { cpus, tmpdir } from 'node:os';
 import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Simulator } from '../../dist/sim/server.js';
 
-const [SDU, COUNT, WARM_UP] = [1000, 300, 100];
-const python = (...args) => spawn('/usr/bin/python3', args);
+const [SDU, COUNT, WARM_UP] = [1000, 60, 20];
+const children = [];
+const python = (...args) => children[children.push(spawn('/usr/bin/python3', args)) - 1];
 const btmgmt = (index, command) =>
   once(
     spawn('sh', ['-c', `until sleep 1 | btmgmt --index ${index} ${command} | grep -q complete; do :; done`]),
     'exit',
   );
 
-let index = 0;
 for (const model of ['pi3', 'pi4', 'nrf52']) {
-  const { adapters } = await Simulator.start(mkdtempSync(`${tmpdir()}/air-`), { model });
+  const simulator = await Simulator.start(mkdtempSync(`${tmpdir()}/air-`), { model });
+  const { adapters } = simulator;
+  let index = 0;
   for (const { adapter } of adapters) {
     python('test/kernel/vhci.py', adapter.slice('unix:'.length));
     await btmgmt(++index, 'power on');

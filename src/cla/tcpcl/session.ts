@@ -57,7 +57,7 @@ export interface SessionOptions {
   active: boolean;
   nodeId: Eid;
   transferMru: number;
-  stance: Stance;
+  stance: Stance | undefined;
   flow: Flow;
   /** Sets TLS up on the stream. Without it, none is offered. */
   secure?: ((stream: Duplex, signal: AbortSignal) => Promise<Duplex>) | undefined;
@@ -217,14 +217,14 @@ export class Session {
       segmentMru: SEGMENT_MRU,
       transferMru,
       nodeId,
-      items: [sessionItem(stance, pairing)],
+      items: stance ? [sessionItem(stance, pairing)] : [],
     });
   }
 
   #establish(init: Init): void {
-    const { active, flow, admit } = this.options;
+    const { active, flow, admit, stance: ours } = this.options;
     const theirs = readSessionItem(init.items);
-    const news = theirs && { ours: this.options.stance, theirs };
+    const news = ours && theirs && { ours, theirs };
     let port: Port | 'introduced';
     try {
       port = admit({

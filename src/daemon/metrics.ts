@@ -1,0 +1,75 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { cannotListen } from '../cla/ip/endpoint.js';
+import type { LinkStatus, NodeStatus } from '../node/types.js';
+
+const MAX_SCRAPERS = 16;
+
+type Sample = [labels: Record<string, string>, value: number | undefined];
+
+function family(name: string, help: string, samples: Sample[]): string {
+  const quoted = (text: string): string => `"${text.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`;
+  const lines = samples.flatMap(([labels, value]) => {
+    const pairs = Object.entries(labels).map(([key, text]) => `${key}=${quoted(text)}`);
+    return value === undefined ? [] : `bpble_${name}${pairs.length > 0 ? `{${pairs}}` : ''} ${value}\n`;
+  });
+  return `# HELP bpble_${name} ${help}\n# TYPE bpble_${name} ${name.endsWith('_total') ? 'counter' : 'gauge'}\n${lines.join('')}`;
+}
+
+/** Prometheus's text format. */
+function metricsOf({ stored, storedBytes, quota, contacts, counters }: NodeStatus): string {
+  // A link that is closing may overlap the next to the same peer, and a series may appear only once.
+  const links = new Map(
+    contacts.flatMap(({ id, links }) => links.map((link) => [`${id} ${link.peer}`, { contact: id, link }] as const)),
+  );
+  const perLink = (value: (link: LinkStatus) => number | undefined): Sample[] =>
+    [...links.values()].map(({ contact, link }) => [{ contact, peer: link.peer }, value(link)]);
+  return [
+    family('stored_bundles', 'Bundles held.', [[{}, stored]]),
+    family('stored_bytes', 'Bytes held.', [[{}, storedBytes]]),
+    family('quota_bytes', 'The most bytes that may be held.', [[{}, quota]]),
+    family(
+      'events_total',
+      'What has happened to bundles.',
+      Object.entries(counters).map(([event, count]) => [{ event }, count]),
+    ),
+    family(
+      'contact_links',
+      'Links that are up.',
+      contacts.map(({ id, links }) => [{ contact: id }, links.length]),
+    ),
+    family(
+      'link_received_bytes_total',
+      'Bundle bytes received on a link.',
+      perLink(({ bytesIn }) => bytesIn),
+    ),
+    family(
+      'link_sent_bytes_total',
+      'Bundle bytes sent on a link.',
+      perLink(({ bytesOut }) => bytesOut),
+    ),
+    family(
+      'link_drops_total',
+      'Earlier links to a peer that have ended.',
+      perLink(({ drops }) => drops),
+    ),
+    family(
+      'link_rssi_dbm',
+      'Signal strength.',
+      perLink(({ rssi }) => rssi),
+    ),
+    family('resident_memory_bytes', "The daemon's resident memory.", [[{}, process.memoryUsage.rss()]]),
+  ].join('');
+}
+
+/** Serves `/metrics` on loopback. Gives the way to stop. */
+export async function serveMetrics(port: number, status: () => NodeStatus): Promise<() => void> {
+  const server = createServer(({ url }, response) => {
+    if (url?.split('?')[0] !== '/metrics') response.writeHead(404).end('see /metrics\n');
+    else response.writeHead(200, { 'content-type': 'text/plain; version=0.0.4' }).end(metricsOf(status()));
+  });
+  server.maxConnections = MAX_SCRAPERS;
+  const endpoint = { host: '127.0.0.1', port };
+  await once(server.listen(endpoint), 'listening').catch((error) => Promise.reject(cannotListen(endpoint, error)));
+  return () => server.close().closeAllConnections();
+}
