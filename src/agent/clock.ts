@@ -25,7 +25,7 @@ const TIME_ERROR = 5;
 /** Larger than `struct timex` anywhere. All zeros asks for no change. */
 const TIMEX_SPACE = 512;
 const ANSWER_KEPT_MS = 1000;
-let lastAnswer = { time: Number.NEGATIVE_INFINITY, synchronised: false };
+let lastAnswer = { time: Number.NEGATIVE_INFINITY, synchronised: false, uptimeOffset: 0 };
 let bootId: string | undefined;
 
 function askKernel(): boolean {
@@ -36,17 +36,21 @@ function askKernel(): boolean {
   }
 }
 
+/** Asking the kernel for each bundle would cost a tenth of the speed. */
+function recently(): typeof lastAnswer {
+  const time = performance.now();
+  if (time - lastAnswer.time > ANSWER_KEPT_MS)
+    lastAnswer = { time, synchronised: askKernel(), uptimeOffset: uptime() * 1000 - time };
+  return lastAnswer;
+}
+
 export const systemTime: TimeSource = {
   monotonic: () => performance.now(),
   wall: () => Date.now(),
-  synchronised() {
-    if (performance.now() - lastAnswer.time > ANSWER_KEPT_MS)
-      lastAnswer = { time: performance.now(), synchronised: askKernel() };
-    return lastAnswer.synchronised;
-  },
+  synchronised: () => recently().synchronised,
   boot() {
     bootId ??= readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
-    return { id: bootId, uptime: Math.round(uptime() * 1000) };
+    return { id: bootId, uptime: Math.round(recently().uptimeOffset + performance.now()) };
   },
 };
 

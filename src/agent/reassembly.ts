@@ -1,3 +1,4 @@
+import { createHash, type Hash } from 'node:crypto';
 import { BundleError, codeOf } from '../base/errors.js';
 import { inTurns, type Steps } from '../base/steps.js';
 import { chunksOf, type Head } from '../bundle/bundle.js';
@@ -13,6 +14,7 @@ import { accepting } from './security.js';
 import { digestOf, seenKey } from './seen.js';
 
 const MAX_UNFINISHED = 1024;
+const MAX_RUNNING_HASHES = 16;
 const MAX_RANGES = 4096;
 /** Ends the queue name of a bundle that came whole. */
 const WHOLE = '!';
@@ -39,6 +41,8 @@ export class Reassembly {
   stalled = false;
   /** Spares a node that never gets fragments a look-up for each bundle. */
   #used: boolean;
+  /** By queue: the hash so far of a payload whose fragments have come in order, which spares reading it again. */
+  readonly #running = new Map<string, { hash: Hash; length: number }>();
 
   /** `background` runs a long step in the agent's scope. */
   constructor(
@@ -90,13 +94,16 @@ export class Reassembly {
     if (earlier) store.demandDisk(end - start);
 
     const body = earlier?.payload.body ?? store.newId();
+    const running = this.#runningHash(queue, earlier, start);
     for (const [from, to] of gaps) {
       let offset = from;
       for (const chunk of chunksOf(fragment.payload, from - start, to - start)) {
         writeChunk(store.db, body, offset, chunk);
+        running?.hash.update(chunk);
         offset += chunk.length;
       }
     }
+    if (running) running.length = end;
     let current = earlier?.id;
     if (current === undefined || replacesHead) {
       if (earlier) store.remove(earlier, true);
@@ -130,6 +137,15 @@ export class Reassembly {
     seen.add(key, born, expiryOf({ head, born }));
   }
 
+  #runningHash(queue: string, earlier: Held | undefined, start: number): { hash: Hash; length: number } | undefined {
+    const running = earlier ? this.#running.get(queue) : { hash: createHash('sha256'), length: 0 };
+    this.#running.delete(queue);
+    if (running?.length !== start || (earlier && earlier.ranges.at(-1)?.[1] !== start)) return undefined;
+    if (this.#running.size >= MAX_RUNNING_HASHES) this.#running.delete(this.#running.keys().next().value as string);
+    this.#running.set(queue, running);
+    return running;
+  }
+
   #partial(key: Buffer): Held | undefined {
     const id = this.core.store.firstIn(queueOf(key));
     return id === undefined ? undefined : this.core.store.load(id);
@@ -147,7 +163,9 @@ export class Reassembly {
     const { head, payload, origin } = held;
     const born = held.expires - Math.min(Number(head.primary.lifetime), Number.MAX_SAFE_INTEGER);
     try {
-      const key = seenKey(head, yield* digestOf(payload));
+      const running = this.#running.get(held.queue);
+      this.#running.delete(held.queue);
+      const key = seenKey(head, running?.length === payload.length ? running.hash.digest() : yield* digestOf(payload));
       yield* accepting(core, held, (plain) => {
         if (!store.has(held.id)) return;
         const duplicate = !isNull(head.primary.source) && seen.has(key, head.primary, born);

@@ -72,7 +72,8 @@ export class Reception {
     const { primary } = received;
     const warnings = warningsFor(received);
     if (this.strict) enforceStrict(warnings);
-    const { payload, digest } = this.#spool.finish();
+    const joins = primary.fragment !== undefined && isLocal(core, primary.destination);
+    const { payload, digest } = this.#spool.finish(joins);
     const born = core.clock.now() - this.#ageOf(received);
     const unsupported = received.blocks.filter(
       (block) => contentOf(block) === undefined && !isSecurityBlock(block) && !isEncrypted(received, block.number),
@@ -97,7 +98,7 @@ export class Reception {
     // An anonymous bundle has no identity, so no two are the same (4.2.3).
     const seen = isNull(primary.source) ? null : seenKey(head, digest);
     let duplicate: boolean;
-    if (primary.fragment && isLocal(core, primary.destination)) {
+    if (joins) {
       duplicate = !this.reassembly.add(arrival);
     } else {
       duplicate = seen !== null && core.seen.has(seen, primary, born);

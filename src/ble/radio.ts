@@ -56,7 +56,7 @@ export type GattRead = (service: string, characteristic: string) => Promise<Buff
 export interface ConnectOptions extends Omit<ChannelOptions, 'psm'> {
   /** The PSM, or a way to learn it once the link is up. */
   psm: number | ((read: GattRead) => Promise<number>);
-  /** The bounds of the connection interval in ms. Default: 22.5, and 90 while idle (hci back end). */
+  /** The bounds of the connection interval in ms. Default: 35 or 22.5, and 105 while idle (hci back end). */
   interval?: readonly [number, number] | undefined;
   /** How long to wait for an absent peer, in ms. */
   timeout?: number | undefined;
@@ -116,7 +116,7 @@ export const FULL_FRAME = 247;
 export const SDU_HEADER = 2;
 
 /** The most SDUs that may wait in `Channel.send`. */
-const MAX_PENDING_SDUS = 1024;
+export const MAX_PENDING_SDUS = 1024;
 
 /** Why a channel on which `pending` SDUs wait cannot send this one, if so. */
 export function refusalToSend(

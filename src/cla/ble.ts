@@ -89,10 +89,10 @@ export class BleCla extends Cla {
     if (wanted === (this.#listening !== undefined)) return;
     const listening = wanted ? new AbortController() : undefined;
     if (listening) {
-      const { psm, mtu } = this.#wire;
+      const { psm, mtu, credits } = this.#wire;
       const admits = (peer: Address): boolean =>
         this.#served < MAX_CHANNELS_SERVED && (this.#others.size > 0 || this.#serverFor(peer) !== undefined);
-      this.radio.listen({ psm, mtu, admits }, (channel) => this.#accepted(channel), listening.signal);
+      this.radio.listen({ psm, mtu, credits, admits }, (channel) => this.#accepted(channel), listening.signal);
     }
     this.#listening?.abort();
     this.#listening = listening;
@@ -114,11 +114,12 @@ export class BleCla extends Cla {
   }
 
   async #dial(started: Started, peer: Address, signal: AbortSignal): Promise<boolean> {
-    const { psm, mtu } = this.#wire;
+    const { psm, mtu, credits } = this.#wire;
     if (this.#wire.serves?.(peer.mac)) return false;
     const channel = await this.radio.connect(peer, {
       psm,
       mtu,
+      credits,
       interval: this.options.riot ? RIOT.interval : undefined,
       signal,
     });

@@ -169,6 +169,7 @@ export class Discovery {
       channel = await this.radio.connect(address, {
         psm: psm ?? readPsm,
         mtu: this.wire.mtu,
+        credits: this.wire.credits,
         timeout: DIAL_TIMEOUT_MS,
         signal: this.#scope.signal,
       });

@@ -11,6 +11,9 @@ const SESSION_MTU = 4096;
 
 /** Session mode: TCPCLv4 with the channel as its byte stream. */
 export class SessionWire implements Wire {
+  /** The session has a window of its own, so credits need not hold the peer back. */
+  readonly credits = 2048;
+
   constructor(
     readonly sessions: Sessions,
     readonly psm: number = SESSION_PSM,

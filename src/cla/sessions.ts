@@ -16,6 +16,8 @@ import type { Attachment } from './wire.js';
 
 const FRAGMENTS_PER_WINDOW = 3;
 const SMALLEST_FRAGMENT = 1000;
+/** A receiver holds one of this size in memory, and so writes it only once. */
+const LARGEST_FRAGMENT = 60_000;
 const FLUSH_MS = 500;
 
 export interface SessionSettings {
@@ -165,10 +167,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
       session: {
         node,
         news,
-        fragmentSize: () =>
-          fragile
-            ? Math.max(SMALLEST_FRAGMENT, Math.floor(flow.controller.window / FRAGMENTS_PER_WINDOW))
-            : transferMru,
+        fragmentSize: () => (fragile ? fragmentSizeFor(flow.controller.window) : transferMru),
       },
       estimate: () => flow.estimate,
       details: () => ({ address, security, fingerprint, ...details() }),
@@ -188,6 +187,10 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     if (rival && rival.dialler < newcomer.dialler) throw new SessionEnd(TermReason.Unknown, why);
     rival?.end(TermReason.Unknown, why);
   }
+}
+
+function fragmentSizeFor(window: number): number {
+  return Math.min(LARGEST_FRAGMENT, Math.max(SMALLEST_FRAGMENT, Math.floor(window / FRAGMENTS_PER_WINDOW)));
 }
 
 /** Gives the last answers a moment to leave. `inner` is the connection, or TLS on it. */

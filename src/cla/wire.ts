@@ -16,6 +16,8 @@ export interface Attachment {
 export interface Wire {
   readonly psm: number;
   readonly mtu: number;
+  /** The K-frames that a peer may send ahead. Default: the radio's. */
+  readonly credits?: number;
   /** Carries bundles until the channel closes or `stop` aborts, then closes the channel. */
   carry(channel: Channel, attachment: Attachment, stop: AbortSignal): Promise<void>;
   /** Why no peer in this mode may be sent a bundle, if so. */

@@ -1,8 +1,8 @@
-import { setFlagsFromString } from 'node:v8';
 import type { Command } from 'commander';
 import { type Logger, printable } from '../base/log.js';
 import { ignore } from '../base/wait.js';
 import { runDaemon } from '../daemon/daemon.js';
+import { keepHeapSmall } from './heap.js';
 import { planOf, type RunFlags } from './plan.js';
 import { interruption } from './terminal.js';
 
@@ -23,8 +23,7 @@ async function makeLogger(json: boolean, verbose: boolean): Promise<Logger> {
 }
 
 export async function run(flags: RunFlags, command: Command): Promise<void> {
-  // Left alone, V8 lets garbage grow to several times the live heap, which a Pi cannot spare.
-  setFlagsFromString('--heap-growing-percent=30');
+  keepHeapSmall();
   const signal = interruption();
   const { options, contacts, json, verbose, metrics } = await planOf(flags, command);
   await runDaemon({ ...options, log: await makeLogger(json, verbose) }, contacts, metrics, signal);

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { createServer } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BpbleError, codeOf, InputError, messageOf } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { Scope } from '../base/scope.js';
@@ -17,6 +18,8 @@ const MAX_CLIENTS = 256;
 /** Beyond this many unanswered requests, or this much unread output, a client is not read from. */
 const MAX_IN_PROGRESS = 2048;
 const MAX_UNREAD = 1 << 20;
+/** A controller's buffers last only some 10 ms, so a burst of requests must let the radio in. */
+const SLICE_MS = 2.5;
 /** The requests that wait, and so can be cancelled. */
 const WAITING: string[] = ['take', 'outcome', 'scan', 'findPartner', 'path', 'wanted', 'gone', 'resolve', 'events'];
 
@@ -74,14 +77,16 @@ export async function serveClient(runtime: Runtime, socket: Duplex, stop: AbortS
   const hangUp = async (): Promise<void> => {
     await service.close();
     await Promise.all(inProgress);
-    await new Promise(setImmediate);
+    await nextTurn();
     socket.destroy();
   };
 
   const unsubscribe = onAbort(stop, () => void hangUp());
   try {
     for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
+      let since = performance.now();
       for (const frame of parser.push(chunk)) {
+        if (performance.now() - since > SLICE_MS) since = await nextTurn().then(() => performance.now());
         if ('cancel' in frame.header) {
           cancellable.get(frame.header.cancel)?.abort(new BpbleError('CANCELLED', 'the request was cancelled'));
           continue;

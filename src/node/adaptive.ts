@@ -6,7 +6,7 @@ const DEFAULT_BUFFER = 256 * 1024;
 /** What a bundle takes beyond its payload, so that a buffer of tiny ones is bounded too. */
 const BUNDLE_OVERHEAD = 80;
 const MOST_BUFFERED = 8192;
-const MOST_UNSTORED = 512;
+const MOST_UNSTORED = 256;
 
 type Store = (payload: Buffer) => Promise<{ number: number }>;
 

@@ -79,9 +79,10 @@ export class Spool {
     while (this.#pending.length >= CHUNK_SIZE) this.#flush();
   }
 
-  /** The payload, to be inserted in this same turn of the event loop, and its SHA-256. */
-  finish(): { payload: StoredPayload; digest: Buffer } {
-    const inline = this.#body === null && this.#pending.length <= INLINE_LIMIT ? this.#pending.take() : null;
+  /** The payload, to be inserted in this same turn of the event loop, and its SHA-256. With `toCopy` it will only be read. */
+  finish(toCopy = false): { payload: StoredPayload; digest: Buffer } {
+    const inline =
+      this.#body === null && (toCopy || this.#pending.length <= INLINE_LIMIT) ? this.#pending.take() : null;
     if (!inline) this.#flush();
     // From here the bundle's own size accounts for these bytes.
     const length = inline?.length ?? this.#release();

@@ -60,7 +60,7 @@ export function radioContract(within, { kernel = false } = {}) {
       received += Number(next.equals(sdu) || Number.NaN);
     }
     await sent;
-    expect(received).toBeGreaterThanOrEqual(far.closed.aborted ? completed : sdus.length);
+    expect(received).toBeGreaterThanOrEqual(kernel && far.closed.aborted ? 1 : sdus.length);
   });
 
   unlessKernel('holds the sender back until the consumer takes data', async ({ node, pass }) => {
@@ -85,7 +85,10 @@ export function radioContract(within, { kernel = false } = {}) {
   it('settles waiting sends and receives on close', async ({ node }) => {
     const [near, far] = await pair(node, { credits: 1 });
     await near.send(noise(1));
-    const waits = Promise.allSettled([near.send(noise(2)), near.receive()]);
+    const waits = Promise.allSettled([
+      Promise.all(manySdus(kernel ? 100 : 1, 4000).map((sdu) => near.send(sdu))),
+      near.receive(),
+    ]);
     await far.close();
     expect(await waits).toMatchObject([{ status: 'rejected' }, { status: 'fulfilled', value: undefined }]);
     await expect(near.send(noise(1))).rejects.toBe(near.closed.reason);

@@ -40,5 +40,8 @@ for (const model of ['pi3', 'pi4', 'nrf52']) {
   console.log(
     `result ${model} ${((COUNT - WARM_UP) * SDU) / elapsed} ${1 - (marks[1].idle - marks[0].idle) / elapsed}`,
   );
+  for (const child of children.splice(0)) child.kill();
+  await simulator.close();
+  await sleep(2000);
 }
 process.exit();

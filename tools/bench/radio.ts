@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred } from '../../src/base/wait.js';
 import { physicalLimit } from '../../src/ble/air-time.js';
@@ -8,7 +9,7 @@ import type { Channel } from '../../src/ble/radio.js';
 import { MODELS } from '../../src/sim/models.js';
 import { Lab } from '../harness.js';
 import { type Figure, median } from './figure.js';
-import { arrival, type Pair, receiveMany, sendMany, withPair } from './pair.js';
+import { arrival, type Pair, receiveMany, withPair } from './pair.js';
 
 /* How close a session comes to the physical limit of each radio. Rates are in kB/s. */
 
@@ -33,7 +34,7 @@ export async function bulk({ a, b }: Pair, bytes: number): Promise<number> {
 export async function small({ a, b }: Pair, count: number): Promise<{ perSecond: number; rate: number }> {
   const bytesIn = async (): Promise<number> => (await b.status()).contacts[0]?.links[0]?.bytesIn ?? Number.NaN;
   const [before, began] = [await bytesIn(), performance.now()];
-  await Promise.all([sendMany(a, 'ipn:2.1', SMALL, count), receiveMany(b, 'ipn:2.1', count)]);
+  await Promise.all([pipeline(Array(count).fill(SMALL), a.sendBuffered('ipn:2.1')), receiveMany(b, 'ipn:2.1', count)]);
   const elapsed = performance.now() - began;
   return { perSecond: (count / elapsed) * 1000, rate: ((await bytesIn()) - before) / elapsed };
 }
@@ -79,7 +80,7 @@ export async function goodputFigures(): Promise<Figure[]> {
       figures.push(share('RIOT settings', riot, 0));
       if (model !== 'pi3')
         figures.push(
-          share('bundle bytes, 100-byte payloads', (await small(pair, Math.round(limit / 5) * 250)).rate, limit * 0.75),
+          share('bundle bytes, 100-byte payloads', (await small(pair, Math.round(limit * 90))).rate, limit * 0.75),
         );
     });
   }

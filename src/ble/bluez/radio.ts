@@ -183,7 +183,6 @@ export class BluezRadio implements Radio {
           answer.notify();
         });
         await answer.wait(signal, ATTEMPT_MS * (1 + Math.random()));
-        if (!answered && devices.of(peer)?.Connected) await answer.wait(signal);
         if (answered) return this.#adopt(socket, peer, psm);
         socket.close();
       } catch (error) {

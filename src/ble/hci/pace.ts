@@ -1,16 +1,24 @@
 import type { Cancel, Clock } from '../../base/clock.js';
 import { onAbort } from '../../base/wait.js';
+import type { Abilities } from '../radio.js';
+import { LONGEST_DATA_LENGTH } from './codes.js';
 import type { Link } from './link.js';
 import { parametersFor } from './parameters.js';
 
-/** Nine full packets fit this on the 1M PHY and sixteen on the 2M, with 1% left over. */
-export const BUSY_INTERVAL = [22.5, 22.5] as const;
-/** Four times as long, so that events stay as full while a link speeds up again. */
-const IDLE_INTERVAL = [90, 90] as const;
+/**
+ * 35 ms fits 14 full packets on the 1M PHY and 25 on the 2M, and what is left over fits an acknowledgement in TLS.
+ * Short packets fit any interval, but their buffers run dry sooner, and each time the rest of the event is lost.
+ */
+export function busyInterval({ dataLength }: Abilities): readonly [number, number] {
+  return dataLength === LONGEST_DATA_LENGTH ? [35, 35] : [22.5, 22.5];
+}
+
+/** Events are as full at this, so a link loses little while it speeds up again. */
+const IDLE_INTERVAL = [105, 105] as const;
 const IDLE_MS = 10_000;
 
 /** Lengthens the interval of a link that we dialled while nothing crosses it, to spare the batteries and a Pi's Wi-Fi. */
-export function relaxWhenIdle(link: Link, clock: Clock): void {
+export function relaxWhenIdle(link: Link, busy: readonly [number, number], clock: Clock): void {
   let lastUse = clock.now();
   let cancel: Cancel | undefined;
   const check = (): void => {
@@ -21,7 +29,7 @@ export function relaxWhenIdle(link: Link, clock: Clock): void {
   link.onUse = () => {
     lastUse = clock.now();
     if (cancel) return;
-    link.prefer(parametersFor(BUSY_INTERVAL));
+    link.prefer(parametersFor(busy));
     check();
   };
   check();

@@ -31,7 +31,7 @@ const ENDING_MS = 1000;
 /** Reading pauses while this many answers wait for the disk. It never waits for writing. */
 const MAX_PENDING_ANSWERS = 1024;
 /** A peer can read none of a TLS record until it has all of it, so they are kept short. */
-const FULL_RECORD = 2000;
+const FULL_RECORD = 4000;
 const MAX_UNWRITTEN = 4 << 20;
 
 /** A session has ended, or is to end, for one of SESS_TERM's reasons. */

@@ -19,6 +19,8 @@ export interface Estimate {
   roundTrip: number | undefined;
 }
 
+/** Whatever the window: each message on its way costs memory, and a place in its channel's queue. */
+const MOST_MESSAGES = 256;
 const SILENCE_MS = 3000;
 /** The rate is taken over about this much of the time in which something was on its way. */
 const RATE_SPAN_MS = 500;
@@ -103,7 +105,7 @@ export class Flow {
   }
 
   get #full(): boolean {
-    return this.#inFlight > 0 && this.#inFlight >= this.controller.window;
+    return this.#open.size >= MOST_MESSAGES || (this.#inFlight > 0 && this.#inFlight >= this.controller.window);
   }
 
   get #pause(): number {

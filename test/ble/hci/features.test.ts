@@ -26,7 +26,8 @@ test.each([
     const client = await world.node(ours);
     const ends = await dial(client, await world.server(theirs));
     await world.pass(500);
-    for (const end of ends) expect(end.quality()).toEqual({ dataLength, phy, interval: 22.5, rssi: -50 });
+    for (const end of ends)
+      expect(end.quality()).toEqual({ dataLength, phy, interval: ours === 'pi3' ? 22.5 : 35, rssi: -50 });
     expect(client.commands.filter((opcode) => SPEED_UPS.includes(opcode))).toEqual(asked);
   }),
 );
@@ -78,6 +79,6 @@ test(
       await intervalAfter(2000),
       await intervalAfter(1000, 23),
       await intervalAfter(1000, 100),
-    ]).toEqual([22.5, 90, 90, 22.5]);
+    ]).toEqual([35, 105, 105, 35]);
   }),
 );

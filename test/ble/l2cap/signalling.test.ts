@@ -112,7 +112,7 @@ test(
 
 test.each([
   ['applies', [40, 40, 0, 300], 0, 50],
-  ['rejects', [40, 20, 0, 300], 1, 22.5],
+  ['rejects', [40, 20, 0, 300], 1, 35],
 ])('as a central, %s the parameters %j', (_verb, parameters, result, interval) =>
   inWorld(async (world) => {
     const { peer } = await RawPeer.peripheral(world);

@@ -106,7 +106,7 @@ test('the BLE window is the rate times the shortest trip and 100 ms, and a slow 
     'setup ble',
     'init',
     'state',
-    rounds(10_000, 0),
+    rounds(20_000, 0),
     'state',
     rounds(100, 600),
     'state',
@@ -115,7 +115,7 @@ test('the BLE window is the rate times the shortest trip and 100 ms, and a slow 
     'report timeout 0',
     'state',
   );
-  expect(seen.map(({ window }) => window)).toEqual([12_000, 30_000, 30_000, 15_000, 12_000]);
+  expect(seen.map(({ window }) => window)).toEqual([15_000, 60_000, 60_000, 30_000, 15_000]);
 });
 
 test('the interval is a pause and the time that a message takes at the rate', () => {

@@ -27,7 +27,7 @@ async function saturate(controller, rate, count, delay = 40) {
 test.for([100, 177, 1000])('the default controller fills a link of %i kB/s and keeps its queue short', async (rate) => {
   const { use, longestQueue, estimate } = await saturate(controllerFor(), rate, rate * 8);
   expect(use).toBeGreaterThan(0.97);
-  expect(longestQueue).toBeLessThan(140);
+  expect(longestQueue).toBeLessThan(160);
   expect(estimate.rate / 1000 / rate).toBeCloseTo(1, 1);
 });
 

@@ -5,7 +5,7 @@ import type { HciTransport, OpenTransport, TransportEvents } from './transport.j
 const LARGEST_PACKET = 4096;
 const SO_RCVBUFFORCE = 33;
 /** The kernel drops what does not fit, so this holds all that peers have credit for while we are busy. */
-const RECEIVE_BUFFER = 8 << 20;
+const RECEIVE_BUFFER = 16 << 20;
 
 /** Takes hciN from the kernel, and on close leaves it up or down as it was found. */
 export function userChannelTransport(index: number): OpenTransport {
