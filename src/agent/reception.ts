@@ -1,7 +1,7 @@
 import { BundleError } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { atOnce } from '../base/steps.js';
-import { AGE, contentOf, getExtension, HOP_COUNT, withoutBlocks } from '../bundle/blocks.js';
+import { AGE, contentOf, getExtension, HOP_COUNT, numbered, withoutBlocks } from '../bundle/blocks.js';
 import { isEncrypted, isSecurityBlock } from '../bundle/bpsec/security-block.js';
 import { type Block, BlockFlag, bundleId, type Head, hasFlag } from '../bundle/bundle.js';
 import { BundleDecoder } from '../bundle/decode.js';
@@ -68,9 +68,10 @@ export class Reception {
 
   #admit(): Receipt {
     const { core, origin } = this;
-    const received = this.#decoder.end();
+    const decoded = this.#decoder.end();
+    const received = numbered(decoded);
     const { primary } = received;
-    const warnings = warningsFor(received);
+    const warnings = warningsFor(decoded);
     if (this.strict) enforceStrict(warnings);
     const joins = primary.fragment !== undefined && isLocal(core, primary.destination);
     const { payload, digest } = this.#spool.finish(joins);

@@ -117,6 +117,15 @@ export function withExtension<T>(head: Head, kind: Extension<T>, content: T): He
   return { ...head, blocks: [...head.blocks, added] };
 }
 
+/** Gives a number of its own to each block that came with 0. */
+export function numbered(head: Head): Head {
+  const index = head.blocks.findIndex(({ number }) => number === 0);
+  const block = head.blocks[index];
+  return block
+    ? numbered({ ...head, blocks: head.blocks.with(index, makeBlock({ ...block, number: freeBlockNumber(head) })) })
+    : head;
+}
+
 /** Blocks under BPSec stay. */
 export function withoutBlocks(head: Head, unwanted: (block: Block) => boolean): Head {
   return { ...head, blocks: head.blocks.filter((block) => !unwanted(block) || isSealed(head, block)) };

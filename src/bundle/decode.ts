@@ -116,9 +116,11 @@ function readOpening(reader: Reader): Omit<Block, 'data' | 'encoded'> & { count:
   return { type, number, flags, crcType, count, length };
 }
 
-function checkExtension({ type, number }: Pick<Block, 'type' | 'number'>, earlier: Block[]): void {
+function checkExtension({ type, number }: Pick<Block, 'type' | 'number'>, earlier: Block[], primary: Primary): void {
   if (type === 0) throw malformed('RESERVED_BLOCK_TYPE', 'block type 0 is reserved');
-  if (number <= PAYLOAD_NUMBER || earlier.some((block) => block.number === number)) {
+  // ION 4.1.3 gives the number 0 to every block that it copies into a fragment.
+  const unnumbered = number === 0 && primary.fragment !== undefined;
+  if (!unnumbered && (number <= PAYLOAD_NUMBER || earlier.some((block) => block.number === number))) {
     throw malformed('BLOCK_NUMBER', `block number ${number} is reserved or used twice`);
   }
   if (STANDARD_BLOCKS.includes(type) && earlier.some((block) => block.type === type)) {
@@ -149,7 +151,7 @@ function readHead(reader: Reader): { head: Head; payloadOpening: Buffer } {
     reader.offset = start;
     const { value, encoded } = readItem(reader);
     checkWholeBlock(`block ${number}`, value as Value[], 5, crcType, encoded);
-    if (peek(reader) !== BREAK) checkExtension({ type, number }, blocks);
+    if (peek(reader) !== BREAK) checkExtension({ type, number }, blocks, primary);
     blocks.push({ type, number, flags, crcType, data, encoded });
   }
 }

@@ -27,6 +27,7 @@ export function warningsFor(head: Head): string[] {
   if (primary.creationTime === 0 && !findBlock(head, BlockType.Age)) {
     warnings.push('the creation time is 0 and there is no age block');
   }
+  if (blocks.some(({ number }) => number === 0)) warnings.push('an extension block has the number 0');
   for (const eid of new Set([primary.destination, primary.source, primary.reportTo])) {
     if (!isWellFormed(eid)) warnings.push(`${printable(eid)} is not of the form dtn://node/service`);
   }

@@ -81,3 +81,19 @@ test('the blocks of a late first fragment count against the quota', () => {
   expect(() => rig.arrive(part(0, 2, 10, [[200, Buffer.alloc(500_000)]]))).toThrow(/raise --quota/);
   expect(rig.agent.store.bytes).toBeLessThan(10_000);
 });
+
+test("a fragment whose blocks are all numbered 0, as ION's are, is taken and leaves with numbers", async () => {
+  const rig = new Rig();
+  const fields = {
+    destination: 'ipn:9.1',
+    blocks: [
+      [193, 1, 1, 0],
+      [7, 5, 1, 0],
+    ],
+  };
+  expect(rig.arrive(bundle({ ...fields, fragment: { offset: 4, total: 8 } })).warnings).toEqual([
+    expect.stringMatching(/number 0/),
+  ]);
+  expect((await rig.link().drain())[0].head.blocks.map(({ number }) => number)).toEqual([2, 3, 4]);
+  expect(() => rig.arrive(bundle(fields))).toThrow(/block number 0/);
+});

@@ -21,7 +21,7 @@ export function scratch() {
 
 let sequence = 0;
 
-/** An encoded bundle from ipn:5. `blocks` are [type, content, flags]. */
+/** An encoded bundle from ipn:5. `blocks` are [type, content, flags, number]. */
 export function bundle({ text = 'data', blocks = [], ...fields } = {}) {
   const data = Buffer.from(text);
   const head = {
@@ -32,8 +32,8 @@ export function bundle({ text = 'data', blocks = [], ...fields } = {}) {
       },
       fields.eids,
     ),
-    blocks: blocks.map(([type, content, flags = 0], n) =>
-      makeBlock({ type, number: n + 2, flags, crcType: 0, data: encode(content) }),
+    blocks: blocks.map(([type, content, flags = 0, number], n) =>
+      makeBlock({ type, number: number ?? n + 2, flags, crcType: 0, data: encode(content) }),
     ),
     payload: { flags: 0, crcType: 2, length: data.length },
   };

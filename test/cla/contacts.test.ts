@@ -12,6 +12,7 @@ function rig(options = {}) {
   const port = { next: (signal) => untilAborted(signal).then(() => Promise.reject(signal.reason)), close() {} };
   const agent = { addressesOf: () => [PEER.mac], setLinked: (_id, up) => linked.push(up), attach: () => port };
   const radio = {
+    check() {},
     advertise() {},
     listen: (settings, accept) => listens.push({ ...settings, accept }),
     async connect(peer, settings) {

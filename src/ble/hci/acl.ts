@@ -55,6 +55,10 @@ export class AclScheduler {
     if (lane) lane.ordinary = lane.ordinary.filter(({ data }) => !matches(data));
   }
 
+  hasBacklog(handle: number): boolean {
+    return Boolean(this.#lanes.get(handle)?.ordinary.length);
+  }
+
   urgentBacklog(handle: number): number {
     return this.#lanes.get(handle)?.urgent.length ?? 0;
   }

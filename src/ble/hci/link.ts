@@ -42,6 +42,10 @@ export class Link implements Bearer {
     return this.#leaving;
   }
 
+  get hasBacklog(): boolean {
+    return this.acl.hasBacklog(this.handle);
+  }
+
   send(cid: number, payload: Buffer, completed?: () => void): void {
     // The controller may already have given this handle to another link.
     if (this.closed.aborted) return;

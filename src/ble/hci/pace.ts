@@ -22,6 +22,7 @@ export function relaxWhenIdle(link: Link, busy: readonly [number, number], clock
   let lastUse = clock.now();
   let cancel: Cancel | undefined;
   const check = (): void => {
+    if (link.hasBacklog) lastUse = clock.now();
     const left = lastUse + IDLE_MS - clock.now();
     cancel = left > 0 ? clock.after(left, check) : undefined;
     if (!cancel) link.prefer(parametersFor(IDLE_INTERVAL));
