@@ -14,6 +14,8 @@ import type { Route } from './routing.js';
 import { Traffic } from './traffic.js';
 
 const FULL_STORE_RETRY_MS = 250;
+/** A link that brings nothing but junk must not fill the log. The rest are still counted. */
+const MOST_WARNINGS = 100;
 
 /** The agent's side of one link. */
 export class LinkPort implements Port, Route {
@@ -27,6 +29,7 @@ export class LinkPort implements Port, Route {
   peerNode: Eid | undefined;
   readonly #forwarder: Forwarder;
   #full = false;
+  #rejected = 0;
 
   constructor(
     private readonly core: Core,
@@ -128,7 +131,9 @@ export class LinkPort implements Port, Route {
         counters.add('stalled: store full');
         log.warn(`holding back ${this.peerName}: ${error.message}`);
       } else if (error instanceof BundleError && error.code !== 'BUNDLE_DELETED') {
-        log.warn(`did not take a bundle from ${this.peerName}: ${messageOf(error)}`);
+        log[++this.#rejected > MOST_WARNINGS ? 'debug' : 'warn'](
+          `did not take a bundle from ${this.peerName}: ${messageOf(error)}`,
+        );
       }
       throw error;
     }

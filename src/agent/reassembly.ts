@@ -14,6 +14,7 @@ import { accepting } from './security.js';
 import { digestOf, seenKey } from './seen.js';
 
 const MAX_UNFINISHED = 1024;
+const MAX_UNFINISHED_OF_PEER = 256;
 const MAX_RUNNING_HASHES = 16;
 const MAX_RANGES = 4096;
 /** Ends the queue name of a bundle that came whole. */
@@ -82,7 +83,8 @@ export class Reassembly {
     const gaps = gapsIn(earlier?.ranges ?? [], start, end);
     if (earlier && gaps.length === 0) return false;
     const ranges = withRange(earlier?.ranges ?? [], start, end);
-    if (ranges.length > MAX_RANGES || (!earlier && store.idsUnder(REASSEMBLY_PREFIX).length >= MAX_UNFINISHED)) {
+    const { all = 0, fromOrigin = 0 } = earlier ? {} : store.countUnder(REASSEMBLY_PREFIX, fragment.origin);
+    if (ranges.length > MAX_RANGES || all >= MAX_UNFINISHED || fromOrigin >= MAX_UNFINISHED_OF_PEER) {
       throw new BundleError('TOO_MANY_FRAGMENTS', 'too many fragments are waiting for the rest of their bundles');
     }
     // Only the fragment at offset 0 has all the extension blocks, so its head replaces any other.

@@ -7,8 +7,8 @@ import { Reason } from '../bundle/report.js';
 import type { Spool, StoredPayload } from '../store/body.js';
 import type { Core } from './core.js';
 import { deletedOnArrival } from './deletion.js';
-import { isLocal } from './dispatch.js';
-import { digestOf } from './seen.js';
+import { expiryOf, isLocal } from './dispatch.js';
+import { digestOf, seenKey } from './seen.js';
 
 /* BPSec at the two ends of a bundle's way. A relay has nothing to do. */
 
@@ -74,13 +74,23 @@ export function* accepting(core: Core, bundle: Stored, keep: (plain: Stored) => 
   if (!needsAccepting(core, bundle.head)) return keep(bundle);
   const sink = new Replacement(core);
   try {
-    keep(yield* opened(core, bundle, sink));
+    const plain = yield* opened(core, bundle, sink);
+    const { primary } = plain.head;
+    const now = core.clock.now();
+    // A relay can alter the age, or how the ciphertext is laid out, so a replay is known by its ID alone.
+    const key = plain.authentic && seenKey(plain.head, 'authentic');
+    if (key && core.seen.has(key, primary, Number.NEGATIVE_INFINITY)) {
+      core.counters.add('duplicates');
+      throw new BundleError('BUNDLE_DELETED', 'the bundle has come before');
+    }
+    keep(plain);
+    if (key) core.seen.add(key, now, expiryOf({ head: plain.head, born: now }));
   } finally {
     sink.close();
   }
 }
 
-function* opened(core: Core, bundle: Stored, sink: Replacement): Steps<Stored> {
+function* opened(core: Core, bundle: Stored, sink: Replacement): Steps<Stored & { authentic: boolean }> {
   try {
     return yield* accept(bundle, ruleFor(core.rules, bundle.head.primary), sink);
   } catch (error) {

@@ -1,6 +1,7 @@
 import { BpbleError } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { PRIORITIES } from '../bundle/blocks.js';
+import { ruleFor } from '../bundle/bpsec/rules.js';
 import { BundleFlag, CHUNK_SIZE, chunksOf, hasFlag } from '../bundle/bundle.js';
 import { echoOn, isNull, isWellFormed } from '../bundle/eid.js';
 import { PROBE_LENGTH, readProbe } from '../bundle/probe.js';
@@ -39,6 +40,11 @@ export function echo(core: Core, origin: Origin, held: Held): void {
     priority: PRIORITIES[held.priority],
   };
   try {
+    const { store, rules } = core;
+    if (ruleFor(rules, held.head.primary)?.encrypt && !ruleFor(rules, reply)?.encrypt)
+      throw new BpbleError('SECURITY_MISSING', 'no rule would encrypt it');
+    // Echoes count as our own bundles, and must not be a way round a peer's share.
+    if (store.bytes > store.peerQuota) throw new BpbleError('STORE_FULL', 'the store is nearly full');
     origin.createFrom(reply, probe ? [start] : chunksOf(held.payload));
   } catch (error) {
     if (!(error instanceof BpbleError)) throw error;

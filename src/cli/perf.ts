@@ -105,7 +105,9 @@ export async function perf(flags: PerfFlags, destination: string): Promise<void>
   const size = Math.max(flags.size, PROBE_LENGTH);
   const scope = new Scope(interruption());
   const { bundles, seconds, trips } = await withDaemon(flags, (node) =>
-    measure(node, echoOn(parseEid(destination)), { ...flags, size }, scope).finally(() => scope.abort()),
+    measure(node, echoOn(parseEid(destination)), { ...flags, size }, scope)
+      .catch((error) => Promise.reject(scope.signal.reason ?? error))
+      .finally(() => scope.abort()),
   );
   const goodput = Math.round((bundles * size) / seconds);
   const latency = spreadOf(trips.map((trip) => Number(trip.toFixed(1))));

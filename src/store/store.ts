@@ -82,6 +82,10 @@ export class Store implements Space {
     }
   }
 
+  get peerQuota(): number {
+    return this.limits.peerQuota ?? this.limits.quota * PEER_SHARE;
+  }
+
   newId(): number {
     return ++this.#lastId;
   }
@@ -103,7 +107,7 @@ export class Store implements Space {
   }
 
   demandRoom(more: number, { size = more, origin = null }: Claim = {}): void {
-    const { quota, peerQuota = quota * PEER_SHARE } = this.limits;
+    const [{ quota }, { peerQuota }] = [this.limits, this];
     this.demandSize(size);
     if (this.bytes + this.spooled + more > quota) {
       throw new StoreError(
@@ -219,6 +223,12 @@ export class Store implements Space {
   /** Bundles in the queues whose names start with `prefix`. */
   idsUnder(prefix: string): number[] {
     return this.#ids('queue >= ? AND queue < ?', prefix, `${prefix}\u{10ffff}`);
+  }
+
+  /** How many bundles are in those queues: in all, and from one peer. */
+  countUnder(prefix: string, origin: string | null): { all: number; fromOrigin: number } {
+    const sql = 'SELECT count(*) AS "all", total(origin = ?) AS fromOrigin FROM bundles WHERE queue >= ? AND queue < ?';
+    return this.db.get(sql, origin, prefix, `${prefix}\u{10ffff}`) as { all: number; fromOrigin: number };
   }
 
   #ids(condition: string, ...values: unknown[]): number[] {

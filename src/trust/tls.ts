@@ -8,6 +8,9 @@ import type { Admission } from './admission.js';
 import { fingerprintOf } from './fingerprint.js';
 import type { Identity } from './identity.js';
 
+/** A peer can use none of a record until it has all of it, and some read only 10 kB at a time. */
+const LONGEST_RECORD = 9000;
+
 const SETTINGS = {
   minVersion: 'TLSv1.3',
   // A Pi before the 5 has no AES instructions.
@@ -55,6 +58,7 @@ export async function secure(
       (active ? asClient : asServer)(stream, { ...SETTINGS, key: own.key, cert: own.cert, ca: ca ?? [] }),
       signal,
     );
+    secured.setMaxSendFragment(LONGEST_RECORD);
     const certificate = secured.getPeerX509Certificate();
     if (!certificate) throw new Error('the peer showed no certificate');
     const credentials: Credentials = { fingerprint: fingerprintOf(certificate.publicKey) };

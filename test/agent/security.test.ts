@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { silentLogger } from '../../src/base/log.js';
 import { atOnce } from '../../src/base/steps.js';
+import { AGE, withExtension } from '../../src/bundle/blocks.js';
 import { sign } from '../../src/bundle/bpsec/integrity.js';
 import { decodeSecurityBlock, isSecurityBlock, withSecurityBlock } from '../../src/bundle/bpsec/security-block.js';
 import { payloadOf } from '../../src/bundle/bundle.js';
@@ -159,4 +160,31 @@ test.for([
   ['spaced hex', (text) => text.replaceAll('1a', '0x1A ')],
 ])('a key file saved with %s gives the same keys', ([, saved]) => {
   expect(readRules(saved(`${KEYS}[[rules]]\n${SIGN}`))[0].sign).toEqual(Buffer.alloc(32, 0x1a));
+});
+
+test('a replay is not delivered, with its tag moved into the ciphertext or its age raised', async () => {
+  const [{ head, payload, bytes }] = await sentBy(ENCRYPT);
+  const rig = new Rig({ rules: rules(ENCRYPT), clock: 'none' });
+  rig.arrive(encodeBundle(withExtension(head, AGE, head.primary.lifetime - 500), payloadOf(payload)));
+  expect(await rig.receive()).toEqual(['secret']);
+  rig.pass(1000);
+  await rig.agent.upkeep();
+
+  const bcb = head.blocks.find(isSecurityBlock);
+  const content = decodeSecurityBlock(bcb);
+  const longer = Buffer.concat([payload, content.results[0].get(1)]);
+  const moved = withSecurityBlock(stripped({ head }).head, bcb, { ...content, results: [new Map()] });
+  for (const replay of [
+    bytes,
+    encodeBundle({ ...moved, payload: { ...moved.payload, length: longer.length } }, payloadOf(longer)),
+  ])
+    expect(() => rig.arrive(replay)).toThrow(/has come before/);
+});
+
+test('the echo service does not return in the clear what came encrypted', async () => {
+  const [source, rig] = [new Rig({ nodeId: 'ipn:5.0', rules: rules(ENCRYPT) }), new Rig({ rules: rules(ENCRYPT) })];
+  source.send('ipn:1.7', 'secret');
+  rig.arrive((await source.link().drain())[0].bytes);
+  await until(() => counters(rig).delivered === 1);
+  expect([rig.agent.store.count, rig.warnings]).toEqual([0, [expect.stringMatching(/no rule would encrypt it/)]]);
 });

@@ -107,12 +107,12 @@ export function l2cap(): Target {
       script('05 12 04 0800 0600 0c00 0000 6400', '05 01 01 0200 0000', '05 17 05 0a00 c100 4000 4000 0400 4000'),
     ],
     feed(input) {
-      let opened = false;
-      const acceptor = { options: CHANNEL, opened: () => (opened = true) };
+      let channels = 0;
+      const acceptor = { options: CHANNEL, opened: () => channels++ };
       const layer = new L2cap(bearer(), () => acceptor, STOPPED_CLOCK);
       layer.connect(CHANNEL).catch(demandTyped);
       for (const pdu of packetsOf(input)) layer.received(pdu[0] ?? 0, pdu.subarray(1));
-      return opened;
+      return channels > 0;
     },
   };
 }
@@ -140,9 +140,9 @@ export function att(): Target {
       ),
     ],
     async feed(input) {
-      let answered = false;
+      let answers = 0;
       const server = attServer(
-        bearer(() => (answered = true)),
+        bearer(() => answers++),
         ADVERTISEMENT,
       );
       const client = new AttClient(bearer(), STOPPED_CLOCK);
@@ -152,7 +152,7 @@ export function att(): Target {
         client.received(pdu);
         await nextTurn();
       }
-      return answered;
+      return answers > 0;
     },
   };
 }

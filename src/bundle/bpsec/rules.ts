@@ -43,7 +43,10 @@ export interface Bundle<P extends Payload> {
   payload: P;
 }
 
-export function ruleFor(rules: readonly Rule[], { source, destination }: Primary): Rule | undefined {
+export function ruleFor(
+  rules: readonly Rule[],
+  { source, destination }: Pick<Primary, 'source' | 'destination'>,
+): Rule | undefined {
   return rules.find((rule) => rule.source.matches(source) && rule.destination.matches(destination));
 }
 
@@ -82,8 +85,15 @@ function blocksOf({ blocks }: Head, type: number): Block[] {
   return found;
 }
 
-/** What the destination does (RFC 9172, 5.1): decrypts, verifies, and demands what the rule requires. */
-export function* accept<P extends Payload>(bundle: Bundle<P>, rule: Rule | undefined, sink: Sink<P>): Steps<Bundle<P>> {
+/**
+ * What the destination does (RFC 9172, 5.1): decrypts, verifies, and demands what the rule requires.
+ * `authentic` says that a key vouches for the payload.
+ */
+export function* accept<P extends Payload>(
+  bundle: Bundle<P>,
+  rule: Rule | undefined,
+  sink: Sink<P>,
+): Steps<Bundle<P> & { authentic: boolean }> {
   let { head, payload } = bundle;
   const unknown = (block: Block): Error =>
     new BundleError('SECURITY_UNKNOWN', `block ${block.number} has a security context that is not supported`);
@@ -109,10 +119,11 @@ export function* accept<P extends Payload>(bundle: Bundle<P>, rule: Rule | undef
   }
 
   const lacking = (rule?.encrypt && !decrypted && 'encrypted') || (rule?.sign && !verified && 'signed');
-  if (!rule?.require) return { head, payload };
+  const authentic = decrypted || verified;
+  if (!rule?.require) return { head, payload, authentic };
   if (lacking) throw new BundleError('SECURITY_MISSING', `its payload must be ${lacking}`);
   // Anyone on the way could have added a file name.
   for (const bcb of bcbs) for (const target of targetsOf(bcb)) covered.add(target);
   const blocks = head.blocks.filter(({ type, number }) => type !== BlockType.FileName || covered.has(number));
-  return { head: { ...head, blocks }, payload };
+  return { head: { ...head, blocks }, payload, authentic };
 }

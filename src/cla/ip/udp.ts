@@ -6,10 +6,10 @@ import { promisify } from 'node:util';
 import { codeOf, LinkError, messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
-import { ignore, onAbort, sleep, Wakeup } from '../../base/wait.js';
+import { ignore, onAbort, sleep } from '../../base/wait.js';
 import { Cla, type Started } from '../cla.js';
 import { sendEach } from '../datagrams.js';
-import type { ClaAgent, Port } from '../port.js';
+import type { ClaAgent } from '../port.js';
 import { Flow } from '../window/flow.js';
 import { PacedWindow } from '../window/paced.js';
 import {
@@ -21,6 +21,7 @@ import {
   soleEndpoint,
   unmapped,
 } from './endpoint.js';
+import { Inbox } from './inbox.js';
 
 /** What IPv6's smallest MTU leaves. */
 const DEFAULT_MTU = 1232;
@@ -30,42 +31,12 @@ const REFUSAL_MS = 200;
 const SILENCE_MS = 1000;
 /** A name is looked up again this often, since no session ends to tell us that it has moved. */
 const RESOLVE_AGAIN_MS = 300_000;
-const KEEPALIVE = Buffer.alloc(4);
 const RECEIVE_BUFFER = 1 << 20;
 const MAX_SENDERS = 64;
-const MAX_WAITING_BYTES = 1 << 20;
 const FORGET_SENDER_MS = 60_000;
 
 const socketFor = (address: string): Socket =>
   createSocket({ type: isIP(address) === 6 ? 'udp6' : 'udp4', recvBufferSize: RECEIVE_BUFFER });
-
-/** The datagrams from one address, on their way into the store. */
-class Inbox {
-  readonly #waiting: Buffer[] = [];
-  readonly #arrival = new Wakeup();
-  #bytes = 0;
-
-  /** False if there is no room. */
-  add(datagram: Buffer): boolean {
-    if (datagram.length === 0 || datagram.equals(KEEPALIVE)) return true;
-    if (this.#bytes >= MAX_WAITING_BYTES) return false;
-    this.#bytes += datagram.length;
-    this.#waiting.push(datagram);
-    this.#arrival.notify();
-    return true;
-  }
-
-  /** Returns when nothing has come for `patience` ms. */
-  async drain(port: Port, signal: AbortSignal, patience?: number): Promise<void> {
-    for (;;) {
-      if (this.#waiting.length === 0) await this.#arrival.wait(signal, patience);
-      const datagram = this.#waiting.shift();
-      if (!datagram) return;
-      await port.receive(datagram, signal);
-      this.#bytes -= datagram.length;
-    }
-  }
-}
 
 /** One bundle in each datagram (RFC 7122). A server only receives. */
 export class UdpCla extends Cla {
@@ -110,7 +81,7 @@ export class UdpCla extends Cla {
     }
     const inboxes = new Map<string, Inbox>();
     const meet = (host: string): Inbox => {
-      const inbox = new Inbox();
+      const inbox = this.#inboxFor(host);
       inboxes.set(host, inbox);
       this.accept(started, host, async ({ up, down }) => {
         const port = up({ name: `udp:${host}`, maxBundle: 0, takesFragments: false, details: () => ({}) });
@@ -127,7 +98,7 @@ export class UdpCla extends Cla {
       if (!admits(host)) this.#dropped(host, 'it is not an allowed sender');
       else if (!inboxes.has(host) && inboxes.size >= MAX_SENDERS)
         this.#dropped(host, `there are ${MAX_SENDERS} senders already`);
-      else if (!(inboxes.get(host) ?? meet(host)).add(datagram)) this.#dropped(host, 'the store is not keeping up');
+      else (inboxes.get(host) ?? meet(host)).add(datagram);
     });
     onAbort(signal, () => socket.close());
   }
@@ -136,11 +107,11 @@ export class UdpCla extends Cla {
   async #sendTo(started: Started, peer: Endpoint, named: boolean): Promise<boolean> {
     const { mtu = DEFAULT_MTU, rate = DEFAULT_RATE } = this.context.settingsOf(started.id);
     const scope = new Scope(started.scope.signal);
-    const inbox = new Inbox();
+    const inbox = this.#inboxFor(peer.host);
     const unreachable = (error: unknown): LinkError =>
       new LinkError('PEER_ABSENT', `cannot reach ${formatEndpoint(peer)}: ${codeOf(error) ?? messageOf(error)}`);
     const socket = socketFor(peer.host).on('error', (error) => scope.abort(unreachable(error)));
-    socket.on('message', (datagram) => inbox.add(datagram) || this.#dropped(peer.host, 'the store is not keeping up'));
+    socket.on('message', (datagram) => inbox.add(datagram));
     let lastSent = Number.NEGATIVE_INFINITY;
     const send = async (bundle: Buffer): Promise<void> => {
       await promisify<Buffer, number>(socket.send.bind(socket))(bundle).catch((error) =>
@@ -184,6 +155,10 @@ export class UdpCla extends Cla {
       scope.abort();
       socket.on('error', ignore).close();
     }
+  }
+
+  #inboxFor(host: string): Inbox {
+    return new Inbox(() => this.#dropped(host, 'the store has no room, or is not keeping up'));
   }
 
   /** A flood must not fill the log. */

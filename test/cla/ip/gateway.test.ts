@@ -123,3 +123,13 @@ test('tshark decodes a loopback capture of both CLAs', async ({ skip }) => {
     count('_ws.malformed || _ws.expert.severity == error'),
   ]).toEqual([1, 2, 0]);
 });
+
+test('a datagram for which there is no room does not hold up those behind it for ever', async () => {
+  const { node } = await bench();
+  const [a, peer, port] = [await node(0, { ...NO_RADIO, quota: 1500 }), await udpPeer(), await freePort()];
+  await a.addContact({ id: 'in', mode: 'udp', role: 'server', address: `${port}` });
+  for (const text of ['x'.repeat(800), 'y'.repeat(800)]) peer.send(clockless('ipn:5.1', 'ipn:9.1', text), port);
+  peer.send(clockless('ipn:5.1', 'ipn:1.1', 'small'), port);
+  expect(await texts(a, 'ipn:1.1', 1)).toEqual(['small']);
+  await a.logs(/dropping datagrams/);
+});

@@ -1,0 +1,119 @@
+import { spawnSync } from 'node:child_process';
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { connect } from '../../src/index.js';
+import { bundle } from '../agent/rig.js';
+import { freePort } from '../cla/bench.js';
+import { json, lone, newLab, pair } from './lab.js';
+
+const hasScript = spawnSync('script', ['--version']).status === 0;
+
+/** Runs a command on a pseudo-terminal. */
+const onTerminal = (lab, node, command) =>
+  lab.start(
+    [
+      '-qec',
+      `stty cols 100 rows 40; ${process.execPath} dist/cli/main.js --dir ${lab.path(node)} ${command}`,
+      '/dev/null',
+    ],
+    ['script'],
+  );
+
+test('a file keeps its name across fragments, stays inside the folder, and overwrites nothing', async () => {
+  const lab = newLab();
+  await pair(lab);
+  writeFileSync(lab.path('my report.csv'), 'x'.repeat(5000));
+  for (const _ of [1, 2]) await json(lab, 'a', 'send', 'ipn:2.1', lab.path('my report.csv'));
+  const node = await connect(lab.path('a'));
+  await node.send('ipn:2.1', 'sly', { name: '../escaped' }).finally(() => node.close());
+  expect((await lab.run('b', ['recv', 'ipn:2.1', '--count', '3', '--out', lab.path('in')])).code).toBe(0);
+  expect([readdirSync(lab.path('in')).sort(), existsSync(lab.path('escaped'))]).toEqual([
+    ['escaped', 'my report.1.csv', 'my report.csv'],
+    false,
+  ]);
+});
+
+test('recv --exec gives the payload on stdin and the rest in the environment, and keeps a bundle whose command fails', async () => {
+  const lab = newLab();
+  await lone(lab);
+  const node = await connect(lab.path('a'));
+  await node.send('ipn:1.1', 'payload', { name: '$(echo run)' });
+  await node.send('ipn:1.1', Buffer.alloc(1e6)).finally(() => node.close());
+  const exec = (command) => lab.run('a', ['recv', 'ipn:1.1', '--count', '1', '--exec', command]);
+  expect(await exec('exit 3')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/exit code 3; bundle .* stays/),
+  });
+  expect((await exec('cat; echo " $BPBLE_SOURCE $BPBLE_LENGTH $BPBLE_NAME"')).stdout).toBe(
+    'payload ipn:1.0 7 $(echo run)\n',
+  );
+  expect([(await exec('true')).code, (await json(lab, 'a', 'status')).stored]).toEqual([0, 0]);
+});
+
+test.skipIf(!hasScript)('a terminal gets progress bars and a live view, and a pipe gets neither', async () => {
+  const lab = newLab();
+  await pair(lab, { model: 'pi4' });
+  writeFileSync(lab.path('file'), Buffer.alloc(300_000));
+  const watcher = onTerminal(lab, 'a', 'watch --interval 200ms');
+  const ends = [
+    onTerminal(lab, 'a', `send ipn:2.1 ${lab.path('file')} --wait`),
+    onTerminal(lab, 'b', `recv ipn:2.1 --count 1 --out ${lab.path('in')}`),
+  ];
+  for (const { code, stdout } of await Promise.all(ends.map(({ exited }) => exited)))
+    expect([code, stdout]).toEqual([0, expect.stringMatching(/\[#+-+\] +\d+% .* of 293 KiB .*B\/s +\ds left/)]);
+  await watcher.printed(/ipn:2.1 +1 +293 KiB +being sent.*nothing is queued/s);
+  watcher.child.stdin.write('q');
+  expect(await watcher.exited).toMatchObject({ code: 0, stdout: expect.stringContaining('\x1b[?1049l') });
+  expect(await lab.run('a', ['send', 'ipn:2.1', lab.path('file'), '--wait', '--timeout', '1500ms'])).toMatchObject({
+    stderr: expect.not.stringContaining('['),
+  });
+});
+
+test('metrics are served on loopback when asked for', async () => {
+  const [lab, port] = [newLab(), await freePort()];
+  await lone(lab, '--metrics', `${port}`);
+  await json(lab, 'a', 'send', 'ipn:2.1', '--text', 'x');
+  const text = await (await fetch(`http://127.0.0.1:${port}/metrics`)).text();
+  expect(text).toMatch(
+    /^bpble_stored_bundles 1$.*^# TYPE bpble_events_total counter\nbpble_events_total\{event="created"\} 1$/ms,
+  );
+  await expect(fetch(`http://127.0.0.2:${port}/metrics`)).rejects.toThrow();
+});
+
+test('Ctrl-C prints no stack trace, and a half-read input leaves no bundle', async () => {
+  const lab = newLab();
+  await lone(lab);
+  const commands = [['send', 'ipn:2.1', '-'], ['recv', 'ipn:1.1'], ['watch'], ['perf', 'ipn:1.0', '--time', '1h']].map(
+    (args) => lab.start(['--dir', lab.path('a'), ...args]),
+  );
+  await new Promise((resolve) => commands[0].child.stdin.write(Buffer.alloc(2e6), resolve));
+  await commands[2].printed(/fingerprint/);
+  for (const { stderr } of await Promise.all(commands.map((command) => command.kill('SIGINT'))))
+    expect(stderr).toMatch(/^(bpble: interrupted\n)?$/);
+  expect((await json(lab, 'a', 'bundles')).filter(({ destination }) => destination === 'ipn:2.1')).toEqual([]);
+});
+
+test('the example of another agent exchanges bundles with a node', async () => {
+  const lab = newLab();
+  const { adapters } = await lab.sim(['--model', 'instant']);
+  for (const folder of ['out', 'in']) mkdirSync(lab.path(folder));
+  writeFileSync(lab.path('out/one'), bundle({ text: 'theirs', creationTime: 0 }));
+  const agent = lab.start(
+    ['examples/own-agent.ts', adapters[1].adapter, lab.path('out'), lab.path('in')],
+    [process.execPath, '--import', 'tsx'],
+  );
+  await lab.daemon('a', [
+    '--id',
+    'ipn:1.0',
+    '--adapter',
+    adapters[0].adapter,
+    '--raw',
+    '--connect',
+    adapters[1].address,
+  ]);
+  await json(lab, 'a', 'send', 'ipn:2.1', '--text', 'ours');
+  expect((await lab.run('a', ['recv', 'ipn:1.1', '--count', '1'])).stdout).toBe('theirs');
+  await agent.printed(/bytes came from/);
+  expect(readFileSync(lab.path(`in/${readdirSync(lab.path('in'))}`)).includes('ours')).toBe(true);
+  expect((await agent.kill('SIGINT')).code).toBe(0);
+});

@@ -1,0 +1,60 @@
+import { once } from 'node:events';
+import { expect, test } from 'vitest';
+import { decodeBundle } from '../../src/bundle/decode.js';
+import { openBleCla } from '../../src/index.js';
+import { bundle, scratch } from '../agent/rig.js';
+import { bench, texts } from '../cla/bench.js';
+import { Inbox } from '../sim/world.js';
+
+test('a node tells of its links, of reports and of deletions', async () => {
+  const { node } = await bench();
+  const a = await node(0, { discover: true, open: true });
+  const events = new Inbox();
+  for (const name of ['linkUp', 'linkDown', 'report', 'deleted'])
+    a.on(name, (detail) => events.push({ name, ...detail }));
+  const next = (wanted) => events.next(({ name }) => name === wanted);
+  const b = await node(1, { discover: true, open: true });
+  expect(await next('linkUp')).toEqual({ name: 'linkUp', contact: 'ipn:2.0', peer: 'ipn:2.0' });
+  const { id } = await a.send('ipn:2.1', 'x', { reports: ['delivered'] });
+  await texts(b, 'ipn:2.1', 1);
+  expect(await next('report')).toMatchObject({ id, statuses: ['delivered'] });
+  await b.close();
+  await next('linkDown');
+  await a.removeBundle((await a.send('ipn:2.1', 'x')).number);
+  expect(await next('deleted')).toMatchObject({ destination: 'ipn:2.1', reason: 'transmission canceled' });
+});
+
+test.for(['raw', 'session'])(
+  'the CLA on its own carries bundles for another agent in %s mode, which may put one off',
+  async (mode) => {
+    const { node, own, simulator } = await bench();
+    const a = await node(0, { mode, open: true, carry: true });
+    const received = new Inbox();
+    let offers = 0;
+    const receive = (bytes) => (++offers === 1 ? Promise.reject(new Error('not now')) : received.push(bytes));
+    const cla = own(
+      await openBleCla({
+        adapter: simulator.adapters[1].adapter,
+        mode,
+        id: 'ipn:2.0',
+        dir: scratch(),
+        open: true,
+        receive,
+      }),
+    );
+    cla.listen();
+    const linked = once(cla, 'link');
+    await a.addContact({ id: 'out', role: 'client', address: cla.address });
+    const [link] = await linked;
+    await link.send(bundle({ text: 'theirs', creationTime: 0 }));
+    await a.send('ipn:2.1', 'ours');
+    expect([await texts(a, 'ipn:1.1', 1), String(decodeBundle(await received.next()).payload), offers]).toEqual([
+      ['theirs'],
+      'ours',
+      2,
+    ]);
+    await a.close();
+    if (!link.closed.aborted) await once(link.closed, 'abort');
+    await expect(link.send(bundle())).rejects.toMatchObject({ code: 'CHANNEL_CLOSED' });
+  },
+);
