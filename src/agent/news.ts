@@ -5,7 +5,7 @@ import { type Pattern, parsePattern } from '../bundle/pattern.js';
 
 /* What session peers tell each other: the EIDs they reach, and the bundles they already have. */
 
-export const MAX_ROUTES = 256;
+const MAX_ROUTES = 256;
 export const MAX_HOLDINGS = 4096;
 /** The most nodes that may lie between a peer and the EIDs that it says it reaches. */
 export const MAX_PATH = 8;

@@ -4,7 +4,7 @@ import type { Steps } from '../base/steps.js';
 import { chunksOf, type Head, type Payload, type Primary } from '../bundle/bundle.js';
 import type { Database } from '../store/database.js';
 
-export const MAX_SEEN = 200_000;
+const MAX_SEEN = 200_000;
 
 /** A RIOT node counts from 0 at each boot, and wraps after this. */
 export const LAST_REUSED_SEQUENCE = 1_000_000;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { json, newLab, pair } from './lab.js';
+import { example, json, newLab, pair } from './lab.js';
 
 test('perf measures in each of the three ways, and each example reaches the receiver', async () => {
   const lab = newLab();
@@ -23,12 +23,10 @@ test('perf measures in each of the three ways, and each example reaches the rece
       true,
     ]);
   }
-  const example = (name, ...args) =>
-    lab.start([`examples/${name}.ts`, ...args], [process.execPath, '--import', 'tsx']).exited;
-  const senders = ['buffered', 'on-request', 'self-clocked'].map((name) =>
-    example(name, lab.path('a'), 'ipn:2.1', '5'),
+  const senders = ['buffered', 'on-request', 'self-clocked'].map(
+    (name) => example(lab, name, lab.path('a'), 'ipn:2.1', '5').exited,
   );
-  const { stdout } = await example('receiver', lab.path('b'), 'ipn:2.1', '15');
+  const { stdout } = await example(lab, 'receiver', lab.path('b'), 'ipn:2.1', '15').exited;
   expect(stdout.match(/reading 4:/g)).toHaveLength(3);
   expect((await Promise.all(senders)).map(({ code }) => code)).toEqual([0, 0, 0]);
 });

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { json, lone, newLab } from './lab.js';
+import { dialler, example, json, lone, newLab } from './lab.js';
 
 test('wrong usage exits 2 and failure exits 1, each with its cause and no stack trace', async () => {
   const lab = newLab();
@@ -148,19 +148,10 @@ test('nonsense on the control socket gets an error, and the daemon carries on', 
 
 test('the examples run', async () => {
   const lab = newLab();
-  const example = (name, ...args) => lab.start([`examples/${name}.ts`, ...args], [process.execPath, '--import', 'tsx']);
   const { adapters } = await lab.sim(['--model', 'instant']);
-  const collector = example('embedded', lab.path('b'), adapters[1].adapter);
-  await lab.daemon('a', [
-    '--id',
-    'ipn:1.0',
-    '--adapter',
-    adapters[0].adapter,
-    '--raw',
-    '--connect',
-    adapters[1].address,
-  ]);
-  expect(await example('client', lab.path('a')).exited).toMatchObject({
+  const collector = example(lab, 'embedded', lab.path('b'), adapters[1].adapter);
+  await dialler(lab, adapters);
+  expect(await example(lab, 'client', lab.path('a')).exited).toMatchObject({
     code: 0,
     stdout: expect.stringMatching(/was delivered/),
   });

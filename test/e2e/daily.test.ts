@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { connect } from '../../src/index.js';
 import { bundle } from '../agent/rig.js';
 import { freePort } from '../cla/bench.js';
-import { json, lone, newLab, pair } from './lab.js';
+import { dialler, example, json, lone, newLab, pair } from './lab.js';
 
 const hasScript = spawnSync('script', ['--version']).status === 0;
 
@@ -98,19 +98,8 @@ test('the example of another agent exchanges bundles with a node', async () => {
   const { adapters } = await lab.sim(['--model', 'instant']);
   for (const folder of ['out', 'in']) mkdirSync(lab.path(folder));
   writeFileSync(lab.path('out/one'), bundle({ text: 'theirs', creationTime: 0 }));
-  const agent = lab.start(
-    ['examples/own-agent.ts', adapters[1].adapter, lab.path('out'), lab.path('in')],
-    [process.execPath, '--import', 'tsx'],
-  );
-  await lab.daemon('a', [
-    '--id',
-    'ipn:1.0',
-    '--adapter',
-    adapters[0].adapter,
-    '--raw',
-    '--connect',
-    adapters[1].address,
-  ]);
+  const agent = example(lab, 'own-agent', adapters[1].adapter, lab.path('out'), lab.path('in'));
+  await dialler(lab, adapters);
   await json(lab, 'a', 'send', 'ipn:2.1', '--text', 'ours');
   expect((await lab.run('a', ['recv', 'ipn:1.1', '--count', '1'])).stdout).toBe('theirs');
   await agent.printed(/bytes came from/);

@@ -18,19 +18,27 @@ export async function json(lab, node, ...args) {
 export async function pair(lab, { model = 'instant', a = [], b = [], sim: simFlags = [] } = {}) {
   const { sim, adapters } = await lab.sim(['--model', model, ...simFlags]);
   const daemons = await Promise.all([
-    lab.daemon('a', [
-      '--id',
-      'ipn:1.0',
-      '--adapter',
-      adapters[0].adapter,
-      '--raw',
-      '--connect',
-      adapters[1].address,
-      ...a,
-    ]),
+    dialler(lab, adapters, a),
     lab.daemon('b', ['--id', 'ipn:2.0', '--adapter', adapters[1].adapter, '--raw', '--listen', ...b]),
   ]);
   return { sim, adapters, daemons };
 }
 
 export const lone = (lab, ...flags) => lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none', ...flags]);
+
+/** Node `a` (ipn:1) on the first adapter, dialling the second in raw mode. */
+export function dialler(lab, adapters, flags = []) {
+  return lab.daemon('a', [
+    '--id',
+    'ipn:1.0',
+    '--adapter',
+    adapters[0].adapter,
+    '--raw',
+    '--connect',
+    adapters[1].address,
+    ...flags,
+  ]);
+}
+
+export const example = (lab, name, ...args) =>
+  lab.start([`examples/${name}.ts`, ...args], [process.execPath, '--import', 'tsx']);

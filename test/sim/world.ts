@@ -87,7 +87,7 @@ export function wire(filter = (chunk) => chunk) {
 }
 
 /** Real hosts on virtual controllers, all on one fake clock. */
-export class World {
+class World {
   clock = new FakeClock();
   #life = new AbortController();
   signal = this.#life.signal;

@@ -3,7 +3,7 @@ const LONGEST = 4096;
 
 export type Random = () => number;
 
-export function pick<T>(random: Random, items: readonly T[]): T {
+function pick<T>(random: Random, items: readonly T[]): T {
   return items[Math.floor(random() * items.length)] as T;
 }
 
