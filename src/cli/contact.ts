@@ -55,10 +55,10 @@ function describeLink({ peer, security, rssi, phy, interval, rate, drops, bundle
 
 export function contactTable(contacts: ContactStatus[]): string[] {
   if (contacts.length === 0) return ['no contacts'];
-  const rows = contacts.map(({ id, state, mode, role = '-', reaches, windows, links }) => [
+  const rows = contacts.map(({ id, state, mode, role = '', reaches, windows, links }) => [
     id,
     state,
-    `${mode} ${role}`,
+    `${mode} ${role}`.trim(),
     ([...reaches, ...links.flatMap(({ learned }) => learned)].join(' ') || '-') +
       (windows.length > 0 ? ` during ${windows.join(' ')}` : ''),
     links.map(describeLink).join('; ') || 'none',

@@ -61,7 +61,9 @@ async function storeFinding(dir: string, status: NodeStatus | undefined): Promis
     return problem(
       'store',
       messageOf(error),
-      codeOf(error) === 'STORE_TOO_NEW' ? 'npm install -g bpble' : `mv ${dir}/store.db ${dir}/store.db.damaged`,
+      codeOf(error) === 'STORE_TOO_NEW'
+        ? 'git pull && npm ci && npm link'
+        : `mv ${dir}/store.db ${dir}/store.db.damaged`,
     );
   }
 }
