@@ -33,8 +33,15 @@ function ipnFrom(numbers: bigint[]): Ipn | undefined {
   return fits && numbers.length >= 2 && numbers.length <= 3 ? ipn : undefined;
 }
 
+/** Each bundle's few EIDs are read several times, and most bundles have the same ones. */
+const lately = new Map<Eid, Readonly<Ipn> | undefined>();
+const MOST_KEPT = 64;
+
 export function ipnOf(eid: Eid): Ipn | undefined {
-  return eid.startsWith('ipn:') ? ipnFrom(eid.slice(4).split('.').map(BigInt)) : undefined;
+  if (!eid.startsWith('ipn:')) return undefined;
+  if (lately.size >= MOST_KEPT) lately.clear();
+  if (!lately.has(eid)) lately.set(eid, ipnFrom(eid.slice(4).split('.').map(BigInt)));
+  return lately.get(eid);
 }
 
 /** Reads an EID as a person types it. `ipn:5` and `dtn://name` are taken for node IDs. */

@@ -21,7 +21,7 @@ export class SessionWire implements Wire {
   ) {}
 
   serves(mac: string): boolean {
-    return [...this.sessions.live.values()].some(({ address }) => address.startsWith(mac));
+    return [...this.sessions.live].some(({ address }) => address.startsWith(mac));
   }
 
   /** With no attachment, the session only pairs. */
@@ -34,7 +34,7 @@ export class SessionWire implements Wire {
     const connection = {
       stream: new ChannelStream(channel),
       address: formatAddress(channel.peer),
-      fragile: true,
+      medium: 'ble' as const,
       details: () => ({ mtu: channel.peerMtu, ...channel.quality() }),
     };
     try {

@@ -30,18 +30,22 @@ export interface SessionSettings {
   congestion?: Congestion | undefined;
 }
 
+/** On BLE breaks are so common that large bundles cross in fragments, which are not sent twice. */
+type Medium = 'ble' | 'tcp';
+
 /** A byte stream to a peer, and what a session needs to know of it. */
 export interface Connection {
   stream: Duplex;
   address: string;
-  /** Whether breaks are so common that large bundles should cross in fragments, which are not sent twice. */
-  fragile: boolean;
+  medium: Medium;
   admission?: Admission;
   details: Peer['details'];
 }
 
 /** A session that is up. */
 export interface LiveSession {
+  readonly node: Eid;
+  readonly medium: Medium;
   readonly address: string;
   readonly dialler: Eid;
   /** Set if the peer was admitted for its key. */
@@ -57,15 +61,22 @@ export interface Candidate {
   address: string;
 }
 
-/** A node's TCPCLv4 sessions: who is admitted, and one session for each peer. While `candidate` has a listener, it pairs. */
+/** A node's TCPCLv4 sessions: who is admitted, and one session with each peer on each medium. */
 export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
-  readonly live = new Map<Eid, LiveSession>();
+  readonly live = new Set<LiveSession>();
 
   constructor(readonly settings: SessionSettings) {
     super();
   }
 
-  /** Runs a session until it ends or `stop` aborts, then closes the stream. With no attachment it only pairs. */
+  find(node: Eid, medium: Medium): LiveSession | undefined {
+    return [...this.live].findLast((live) => live.node === node && live.medium === medium);
+  }
+
+  /**
+   * Runs a session until it ends or `stop` aborts, then closes the stream. With no attachment it only pairs.
+   * The node is pairing while `candidate` has a listener.
+   */
   async carry(connection: Connection, attachment: Attachment | undefined, stop: AbortSignal): Promise<void> {
     const { nodeId, gate, stance, maxBundle, stopTimeout } = this.settings;
     const active = attachment?.dialled ?? true;
@@ -115,7 +126,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
   /** Ends the sessions that rested on trust which is gone, and those of strangers whose ID is now a paired node's. */
   reviewTrust(): void {
     const peers = this.settings.gate.trusted.list();
-    for (const [node, { pairedAs, credentials, end }] of this.live) {
+    for (const { node, pairedAs, credentials, end } of this.live) {
       const rightful = peers.find((peer) => peer.node === node)?.fingerprint;
       if (rightful ? rightful !== credentials?.fingerprint : pairedAs)
         end(TermReason.ContactFailure, `${node} is no longer trusted`);
@@ -143,7 +154,7 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     session: Session,
     { node, transferMru, news }: SessionPeer,
     credentials: Credentials | undefined,
-    { address, fragile, details, flow, admission = {} }: Connection & { flow: Flow },
+    { address, medium, details, flow, admission = {} }: Connection & { flow: Flow },
     attachment: Attachment,
   ): { port: Port; leave(): void } {
     const { gate, nodeId } = this.settings;
@@ -152,13 +163,15 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
     const paired = ground === 'paired';
     const end = (reason: number, why: string): void => session.terminate(new SessionEnd(reason, why));
     const live = {
+      node,
+      medium,
       address,
       dialler: attachment.dialled ? nodeId : node,
       pairedAs: paired ? fingerprint : undefined,
       credentials,
       end,
     };
-    this.#makeWay(node, live);
+    this.#makeWay(live);
     const security = ground !== 'stranger' ? ground : fingerprint ? 'tls' : 'plain';
     const port = attachment.up({
       name: node,
@@ -167,22 +180,23 @@ export class Sessions extends EventEmitter<{ candidate: [Candidate] }> {
       session: {
         node,
         news,
-        fragmentSize: () => (fragile ? fragmentSizeFor(flow.controller.window) : transferMru),
+        fragmentSize: () => (medium === 'ble' ? fragmentSizeFor(flow.controller.window) : transferMru),
       },
       estimate: () => flow.estimate,
       details: () => ({ address, security, fingerprint, ...details() }),
     });
-    this.live.set(node, live);
+    this.live.add(live);
     const leave = (): void => {
-      if (this.live.get(node) === live) this.live.delete(node);
+      this.live.delete(live);
       port.close();
     };
     return { port, leave };
   }
 
   /** Of two sessions with one node, both ends keep the one that the lower node ID dialled, or else the newer. */
-  #makeWay(node: Eid, newcomer: LiveSession): void {
-    const rival = this.live.get(node);
+  #makeWay(newcomer: LiveSession): void {
+    const { node, medium } = newcomer;
+    const rival = this.find(node, medium);
     const why = `there is another session with ${node}`;
     if (rival && rival.dialler < newcomer.dialler) throw new SessionEnd(TermReason.Unknown, why);
     rival?.end(TermReason.Unknown, why);

@@ -71,7 +71,7 @@ export class Links {
   /** Ends a contact's link, a discovered one's too. */
   async remove(contactId: string): Promise<void> {
     if (!this.#contacts.delete(contactId))
-      this.sessions.live.get(contactId)?.end(TermReason.Busy, 'its contact was removed');
+      this.sessions.find(contactId, 'ble')?.end(TermReason.Busy, 'its contact was removed');
     await this.stop(contactId);
   }
 

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { closeSync, fdatasync, mkdirSync, openSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { messageOf, StoreError } from '../base/errors.js';
 import { FOLDER_MODE, syncPath } from '../base/files.js';
@@ -11,6 +11,9 @@ import { openSqlite, type Sqlite, type Statement, sqliteCodeOf } from './sqlite.
 
 const syncData = promisify(fdatasync);
 
+/** After a group of this many writes, the next is given a moment to gather, as a commit costs several writes. */
+const BUSY_WRITES = 24;
+const GATHER_MS = 4;
 const CACHE_KIB = 4096;
 const WAL_KEPT_BYTES = 8 << 20;
 const PAGES_FREED_AT_ONCE = 4096;
@@ -53,6 +56,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
   /** A sync failed, so what is committed may not be on the disk. */
   #inDoubt = false;
   #closed = false;
+  #writes = 0;
   /** Counts rollbacks, so that a long write can tell that its start is gone. */
   rollbacks = 0;
 
@@ -154,6 +158,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
         this.#open = deferred();
         this.#committer ??= this.#commitAll();
       }
+      this.#writes++;
       work();
     } catch (error) {
       throw this.#rollBack(error);
@@ -179,6 +184,8 @@ export class Database extends EventEmitter<DatabaseEvents> {
   async #commitAll(): Promise<void> {
     for (await nextTurn(); this.#open; await nextTurn()) {
       const group = this.#open;
+      const busy = this.#writes >= BUSY_WRITES;
+      this.#writes = 0;
       try {
         this.emit('committing');
         this.#statement('COMMIT').run();
@@ -200,6 +207,7 @@ export class Database extends EventEmitter<DatabaseEvents> {
         group.reject(explain(error, this.path));
       }
       this.#syncing = undefined;
+      if (busy) await sleep(GATHER_MS);
     }
     this.#committer = undefined;
   }

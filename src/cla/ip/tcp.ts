@@ -84,7 +84,7 @@ export class TcpCla extends Cla {
 
   #carry(socket: Socket, admission: Admission, attachment: Attachment, signal: AbortSignal): Promise<void> {
     return this.sessions.carry(
-      { stream: socket, address: addressOf(socket), fragile: false, admission, details: () => ({}) },
+      { stream: socket, address: addressOf(socket), medium: 'tcp', admission, details: () => ({}) },
       attachment,
       signal,
     );

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parseEndpoint } from '../../../src/cla/ip/endpoint.js';
 import { scratch } from '../../agent/rig.js';
-import { bench, freePort, linksOf } from '../bench.js';
+import { bench, freePort, introduce, linksOf } from '../bench.js';
 
 test.for([
   ['4000', '127.0.0.1', 4000],
@@ -39,6 +39,18 @@ test.for([
   const { a } = await meet({}, client);
   await a.logs(message);
   expect(await linksOf(a)).toEqual([]);
+});
+
+test('a peer can have a session on TCP beside one on BLE', async () => {
+  const { node } = await bench();
+  const [a, b, address] = [await node(0, { discover: true }), await node(1, { discover: true }), `${await freePort()}`];
+  await introduce(a, b);
+  await a.ping('ipn:2.0');
+  await b.addContact({ id: 'in', mode: 'tcp', role: 'server', address });
+  await a.addContact({ id: 'out', mode: 'tcp', role: 'client', address });
+  await a.logs(/contact out: link to ipn:2.0 is up/);
+  for (const _ of [1, 2, 3]) await a.ping('ipn:2.0');
+  expect([(await linksOf(a)).length, (await linksOf(b)).length]).toEqual([2, 2]);
 });
 
 describe.skipIf(spawnSync('openssl', ['version']).status !== 0)('with certificates that OpenSSL issued', () => {
