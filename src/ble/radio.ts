@@ -56,7 +56,7 @@ export type GattRead = (service: string, characteristic: string) => Promise<Buff
 export interface ConnectOptions extends Omit<ChannelOptions, 'psm'> {
   /** The PSM, or a way to learn it once the link is up. */
   psm: number | ((read: GattRead) => Promise<number>);
-  /** The bounds of the connection interval in ms. Default: 35 or 22.5, and 105 while idle (hci back end). */
+  /** The bounds of the connection interval in ms. By default the hci back end fits it to the traffic. */
   interval?: readonly [number, number] | undefined;
   /** How long to wait for an absent peer, in ms. */
   timeout?: number | undefined;

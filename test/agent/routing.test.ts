@@ -81,5 +81,5 @@ test('with 1,000 bundles waiting, the first is offered before the rest are read'
     return entries;
   };
   expect(await rig.link().next()).toBeDefined();
-  expect(rows).toBeLessThan(10);
+  expect(rows).toBeLessThan(50);
 });

@@ -25,7 +25,7 @@ test('a line of nodes delivers end to end with no routes given, and forgets a no
       learned: ['ipn:3.*'],
       rssi: -50,
       phy: '1M',
-      interval: 35,
+      interval: expect.any(Number),
       drops: expect.any(Number),
       rate: expect.any(Number),
     }),

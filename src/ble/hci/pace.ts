@@ -16,9 +16,12 @@ export function busyInterval({ dataLength }: Abilities): readonly [number, numbe
 /** Events are as full at this, so a link loses little while it speeds up again. */
 const IDLE_INTERVAL = [105, 105] as const;
 const IDLE_MS = 10_000;
+/** A session takes some five round trips to open, so a link starts with these short. */
+export const OPENING_INTERVAL = [15, 15] as const;
+const OPENING_MS = 500;
 
-/** Lengthens the interval of a link that we dialled while nothing crosses it, to spare the batteries and a Pi's Wi-Fi. */
-export function relaxWhenIdle(link: Link, busy: readonly [number, number], clock: Clock): void {
+/** Sets the interval of a link that we dialled. It is long while nothing crosses, to spare the batteries and a Pi's Wi-Fi. */
+export function paceLink(link: Link, busy: readonly [number, number], clock: Clock): void {
   let lastUse = clock.now();
   let cancel: Cancel | undefined;
   const check = (): void => {
@@ -33,6 +36,9 @@ export function relaxWhenIdle(link: Link, busy: readonly [number, number], clock
     link.prefer(parametersFor(busy));
     check();
   };
-  check();
+  cancel = clock.after(OPENING_MS, () => {
+    link.prefer(parametersFor(busy));
+    check();
+  });
   onAbort(link.closed, () => cancel?.());
 }

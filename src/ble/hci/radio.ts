@@ -25,7 +25,7 @@ import { Connection, type Listener } from './connection.js';
 import { HciHost } from './host.js';
 import type { Link } from './link.js';
 import { Scanner } from './noble.js';
-import { busyInterval, relaxWhenIdle } from './pace.js';
+import { busyInterval, OPENING_INTERVAL, paceLink } from './pace.js';
 import { parametersFor } from './parameters.js';
 import type { OwnAddress } from './setup.js';
 import { Capture } from './transport/capture.js';
@@ -160,8 +160,13 @@ export class HciRadio implements Radio {
     if (existing) await abortable(untilAborted(existing.closed), signal);
     if (!this.#running) throw new LinkError('ADAPTER_DOWN', 'the adapter is down');
     const busy = busyInterval(this.#running.abilities);
-    const link = await this.#running.activities.dial(peer, parametersFor(interval ?? busy), timeout, signal);
-    if (!interval) relaxWhenIdle(link, busy, this.#clock);
+    const link = await this.#running.activities.dial(
+      peer,
+      parametersFor(interval ?? OPENING_INTERVAL),
+      timeout,
+      signal,
+    );
+    if (!interval) paceLink(link, busy, this.#clock);
     return link;
   }
 

@@ -25,7 +25,7 @@ test.each([
   inWorld(async (world) => {
     const client = await world.node(ours);
     const ends = await dial(client, await world.server(theirs));
-    await world.pass(500);
+    await world.pass(1000);
     for (const end of ends)
       expect(end.quality()).toEqual({ dataLength, phy, interval: ours === 'pi3' ? 22.5 : 35, rssi: -50 });
     expect(client.commands.filter((opcode) => SPEED_UPS.includes(opcode))).toEqual(asked);
