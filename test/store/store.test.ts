@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import Sqlite from 'better-sqlite3';
 import { expect, test, vi } from 'vitest';
+import { openSqlite } from '../../src/store/sqlite.js';
 import { Store } from '../../src/store/store.js';
 import { bundle, Rig, scratch } from '../agent/rig.js';
 
@@ -21,9 +21,9 @@ test('the store has format 1, and a newer one is refused untouched', async () =>
   const dir = scratch();
   const path = join(dir, 'store.db');
   await new Store(dir, LIMITS).db.close();
-  const db = new Sqlite(path);
-  expect(db.pragma('user_version', { simple: true })).toBe(1);
-  db.pragma('user_version = 2');
+  const db = openSqlite(path);
+  expect(db.prepare('PRAGMA user_version').get().user_version).toBe(1);
+  db.exec('PRAGMA user_version = 2');
   db.close();
   const before = readFileSync(path);
   expect(() => new Store(dir, LIMITS)).toThrow(expect.objectContaining({ code: 'STORE_TOO_NEW' }));
