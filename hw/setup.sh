@@ -25,11 +25,22 @@ undo() {
   if_booted daemon-reload
 }
 
+await_service() {
+  for _ in {1..30}; do
+    if "$1" status --dir $state >/dev/null 2>&1; then return; fi
+    sleep 1
+  done
+  journalctl --quiet --unit bpble --lines 5 --output cat >&2 || true
+  fail "the service is installed, but has not started; see: sudo bpble doctor --dir $state"
+}
+
 set_up() {
   local id=$1 found
   found=$(PATH=/usr/local/bin:/usr/bin command -v bpble) || fail 'install bpble for all users first, as the README says'
   case $(realpath "$found") in /home/* | /root/*) fail "$found leads into a home folder, which the service cannot read; install the tarball of \`npm pack\`" ;; esac
-  [[ $id =~ ^(ipn:[0-9.]+|dtn://[A-Za-z0-9._-]+/?)$ ]] || fail "\"$id\" is not a node ID; write one like ipn:1.0"
+  PATH=/usr/local/bin:/usr/bin node -e 'process.exit(+(parseInt(process.versions.node) < 20))' 2>/dev/null ||
+    fail 'the service needs Node.js 20 or later in /usr/local/bin or /usr/bin'
+  [[ $id =~ ^(ipn:([0-9]{1,10}\.)?[1-9][0-9]{0,8}\.0|ipn:[1-9][0-9]{0,8}|dtn://[A-Za-z0-9._-]+/?)$ ]] || fail "\"$id\" is not a node ID; write one like ipn:1.0"
 
   dpkg -s bluez >/dev/null 2>&1 || { apt-get update -qq && apt-get install -y bluez; }
   id bpble >/dev/null 2>&1 || useradd --system --user-group --home-dir $state --shell /usr/sbin/nologin bpble
@@ -37,6 +48,9 @@ set_up() {
   install -d -o bpble -g bpble -m 750 $state
   install -d /etc/bpble
   [ -f $config ] || sed "s|^id = \"[^\"]*\"|id = \"$id\"|" "$here/config.toml" >$config
+  # It may come to hold keys. The link lets `bpble doctor` find it.
+  chgrp bpble $config && chmod 640 $config
+  [ -e $state/config.toml ] || ln -sfn $config $state/config.toml
   grep -qF "\"$id\"" $config || echo "$config is kept, with the ID that it has" >&2
   echo "export BPBLE_DIR=$state" >$profile
   install -m 644 "$here/bpble.service" $unit
@@ -44,6 +58,7 @@ set_up() {
   if_booted daemon-reload
   systemctl --quiet enable bpble
   if_booted restart bpble
+  if [ -d /run/systemd/system ]; then await_service "$found"; fi
   echo 'bpble is set up. Log in again, then run `bpble pair` on both nodes.'
 }
 

@@ -26,11 +26,22 @@ export interface Contact {
 const MAX_CONTACTS = 256;
 export const MAX_ID_LENGTH = 64;
 
+export function checkContactId(id: string): void {
+  if (/^[!-~]+$/.test(id) && id.length <= MAX_ID_LENGTH) return;
+  throw new InputError(
+    'BAD_CONTACT_ID',
+    `"${printable(id)}" is not a contact ID; use 1 to 64 visible ASCII characters`,
+  );
+}
+
 /** The contacts and their life cycle: set up, start, stop, tear down. */
 export class ContactTable {
   readonly #contacts = new Map<string, Contact>();
-  /** For each discovered contact, its number of links. */
-  readonly #visits = new Map<string, number>();
+  /** For each contact, the number of links that discovery has given it. */
+  readonly #visits = new WeakMap<Contact, number>();
+  /** The contacts whose own link is up. */
+  readonly #linked = new WeakSet<Contact>();
+  readonly #discovered = new WeakSet<Contact>();
 
   constructor(
     private readonly wallClock: () => number,
@@ -49,12 +60,7 @@ export class ContactTable {
   }
 
   setUp({ id, addresses, reaches, windows }: ContactPlan): void {
-    if (!/^[!-~]+$/.test(id) || id.length > MAX_ID_LENGTH) {
-      throw new InputError(
-        'BAD_CONTACT_ID',
-        `"${printable(id)}" is not a contact ID; use 1 to 64 visible ASCII characters`,
-      );
-    }
+    checkContactId(id);
     if (this.#contacts.has(id)) throw new ContactError('CONTACT_EXISTS', `contact ${id} is already set up`);
     if (this.#contacts.size >= MAX_CONTACTS)
       throw new ContactError('TOO_MANY_CONTACTS', `a node has ${MAX_CONTACTS} contacts at most`);
@@ -73,31 +79,33 @@ export class ContactTable {
 
   tearDown(id: string): void {
     this.#contacts.delete(this.#expect(id, 'tear down', false).id);
-    this.#visits.delete(id);
   }
 
   setLinked(id: string, linked: boolean): void {
     const contact = this.#contacts.get(id);
-    if (contact && !contact.held && linked !== (contact.state === 'started')) {
-      this.#enter(contact, linked ? 'started' : 'stopped');
-    }
+    if (!contact) return;
+    this.#linked[linked ? 'add' : 'delete'](contact);
+    this.#followLinks(contact);
   }
 
   /** Sets up and starts the contact of a discovered node. It goes when the last of its links has parted. */
   meet(node: string): { contactId: string; part(): void } {
     const id = node.slice(0, MAX_ID_LENGTH);
-    const visits = this.#visits.get(id) ?? (this.#contacts.has(id) ? undefined : 0);
     // A contact that the user set up under this name stays the user's.
-    if (visits === 0) this.setUp({ id, addresses: [], reaches: [], windows: [] });
-    if (visits !== undefined) this.#visits.set(id, visits + 1);
-    this.setLinked(id, true);
-    const part = (): void => {
-      const left = (this.#visits.get(id) ?? 0) - 1;
-      if (left > 0) this.#visits.set(id, left);
-      else if (left === 0 && this.#visits.delete(id)) this.#contacts.delete(id);
-      else this.setLinked(id, false);
+    if (!this.#contacts.has(id)) {
+      this.setUp({ id, addresses: [], reaches: [], windows: [] });
+      this.#discovered.add(this.get(id));
+    }
+    const contact = this.get(id);
+    const count = (change: number): void => {
+      const visits = (this.#visits.get(contact) ?? 0) + change;
+      this.#visits.set(contact, visits);
+      if (visits === 0 && this.#discovered.has(contact) && this.#contacts.get(id) === contact)
+        this.#contacts.delete(id);
+      else this.#followLinks(contact);
     };
-    return { contactId: id, part };
+    count(1);
+    return { contactId: id, part: () => count(-1) };
   }
 
   reviewWindows(): void {
@@ -108,6 +116,11 @@ export class ContactTable {
       contact.inWindow = inWindow;
       this.onChange();
     }
+  }
+
+  #followLinks(contact: Contact): void {
+    const linked = this.#linked.has(contact) || Boolean(this.#visits.get(contact));
+    if (!contact.held && linked !== (contact.state === 'started')) this.#enter(contact, linked ? 'started' : 'stopped');
   }
 
   #expect(id: string, action: string, started: boolean): Contact {

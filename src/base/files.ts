@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import {
   closeSync,
+  fchownSync,
   fsyncSync,
   linkSync,
   mkdirSync,
@@ -8,6 +9,7 @@ import {
   readFileSync,
   renameSync,
   rmSync,
+  statSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname } from 'node:path';
@@ -60,14 +62,26 @@ export function readTextIfAny(path: string): string | undefined {
   }
 }
 
+/** Under sudo the file goes to the folder's owner, whose daemon could not read it otherwise. */
+function create(path: string, text: string): void {
+  const fd = openSync(path, 'wx', OWNER_ONLY);
+  try {
+    const { uid, gid } = statSync(dirname(path));
+    if (process.geteuid?.() === 0 && uid !== 0) fchownSync(fd, uid, gid);
+    writeFileSync(fd, text);
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** Writes a file for its owner alone, so that a power cut leaves the old one or the new. With `keep`, an old one stays. */
 export function writePrivate(path: string, text: string, { keep = false } = {}): void {
   const partial = `${path}.${randomUUID()}.part`;
   try {
     mkdirSync(dirname(path), { recursive: true, mode: FOLDER_MODE });
     try {
-      writeFileSync(partial, text, { mode: OWNER_ONLY, flag: 'wx' });
-      syncPath(partial);
+      create(partial, text);
       (keep ? linkSync : renameSync)(partial, path);
     } catch (error) {
       if (codeOf(error) !== 'EEXIST') throw error;

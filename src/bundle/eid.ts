@@ -46,6 +46,12 @@ export function ipnOf(eid: Eid): Ipn | undefined {
 
 /** Reads an EID as a person types it. `ipn:5` and `dtn://name` are taken for node IDs. */
 export function parseEid(text: string): Eid {
+  // A stranger's node ID is read here, and the work below grows faster than its length.
+  if (text.trim().length > MAX_EID_LENGTH)
+    throw new InputError(
+      'BAD_EID',
+      `"${printable(text.slice(0, 40))}..." is not an endpoint ID; it is longer than ${MAX_EID_LENGTH} characters`,
+    );
   const typed = text
     .trim()
     .replace(/^(ipn|dtn)\s*:\s*/i, (_, scheme: string) => `${scheme.toLowerCase()}:`)

@@ -1,7 +1,7 @@
 import { InputError, messageOf } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
-import { Backoff, Wakeup } from '../base/wait.js';
+import { Backoff, ignore, Wakeup } from '../base/wait.js';
 import type { Head } from '../bundle/bundle.js';
 import type { ClaAgent, Peer, Port } from './port.js';
 import type { Attachment } from './wire.js';
@@ -60,7 +60,8 @@ export abstract class Cla {
     const started = { id, role, scope: new Scope() };
     try {
       const ready = Promise.resolve(this.begin(started));
-      ready.catch((error) => this.log.warn(`contact ${id}: ${messageOf(error)}`));
+      // Whoever awaits `ready` reports it.
+      ready.catch(ignore);
       this.#started.set(id, { ...started, ready });
     } catch (error) {
       started.scope.abort();

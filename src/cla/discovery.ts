@@ -94,7 +94,12 @@ export class Discovery {
   }
 
   #review(): void {
-    this.#waitingFor = new Set(this.agent.waitingFor().map(shortId));
+    try {
+      this.#waitingFor = new Set(this.agent.waitingFor().map(shortId));
+    } catch (error) {
+      // The agent's upkeep warns of a store that fails.
+      this.log.debug(messageOf(error));
+    }
     const hasBundles = this.#waitingFor.size > 0;
     if (hasBundles === this.#advertised) return;
     this.#advertised = hasBundles;

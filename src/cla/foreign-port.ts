@@ -1,6 +1,6 @@
 import { BundleError, LinkError, StoreError } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
-import { type Deferred, deferred, sleep, untilAborted, Wakeup } from '../base/wait.js';
+import { abortable, type Deferred, deferred, sleep, untilAborted, Wakeup } from '../base/wait.js';
 import type { Incoming, Outgoing, Peer, Port } from './port.js';
 
 const MAX_WAITING = 1024;
@@ -51,7 +51,7 @@ export class ForeignPort implements Port {
 
   async receive(bytes: Buffer, signal: AbortSignal): Promise<void> {
     while (
-      !(await this.#handOver(bytes).then(
+      !(await abortable(this.#handOver(bytes), signal).then(
         () => true,
         () => false,
       ))

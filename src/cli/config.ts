@@ -1,6 +1,7 @@
 import { dirname, resolve } from 'node:path';
 import type { Command, Option } from 'commander';
 import * as z from 'zod/mini';
+import { checkContactId } from '../agent/contacts.js';
 import { parseWindow } from '../agent/window.js';
 import { InputError } from '../base/errors.js';
 import { parseAddress } from '../ble/address.js';
@@ -9,7 +10,7 @@ import { parsePattern } from '../bundle/pattern.js';
 import { parseEndpoint, parseSenders } from '../cla/ip/endpoint.js';
 import { parseCoapUri } from '../cla/ip/names.js';
 import { parseAdapter, parseRandomMac } from '../node/adapter.js';
-import { NODE_OPTIONS } from '../node/requests.js';
+import { NODE_OPTIONS, REQUESTS } from '../node/requests.js';
 import { TomlFile } from '../node/toml.js';
 import type { ContactOptions } from '../node/types.js';
 import { validated } from '../node/validation.js';
@@ -35,6 +36,8 @@ const CHECKS: Record<string, (text: string) => unknown> = {
   dnsProxy: parseCoapUri,
   dnsPsk: (text) => keysOf([text]),
 };
+const { mtu, rate } = REQUESTS.addContact.shape;
+const RANGES: Record<string, z.ZodMiniType> = { ...NODE_OPTIONS.shape, udpMtu: mtu, udpRate: rate };
 const PATHS = ['dir', 'keys', 'capture', 'ca', 'cert', 'key'];
 const TABLES = z.looseObject({ contact: z.optional(z.array(z.looseObject({ id: z.string() }))) });
 
@@ -57,7 +60,8 @@ function settingOf(option: Option, given: unknown, folder: string): unknown {
     value = option.parseArg ? option.parseArg(text, value) : text;
   }
   if (Array.isArray(given) && given.length > 0 && !Array.isArray(value)) throw wrong('give one value, not a list');
-  if (name in NODE_OPTIONS.shape) validated<unknown>(NODE_OPTIONS.shape[name as 'id'], value);
+  const range = RANGES[name];
+  if (range) validated(range, value);
   return value;
 }
 
@@ -87,6 +91,10 @@ export function withConfig<T extends object>(
   const configured = flagsOf(file, [], settings, [...program.options, ...named(program, 'run').options]);
   const contacts = tables.map(({ id, ...table }, index) => {
     const flags = flagsOf(file, ['contact', index], table, named(named(program, 'contact'), 'add').options);
+    file.at(['contact', index, 'id'], () => {
+      checkContactId(id);
+      if (tables.findIndex((other) => other.id === id) < index) throw wrong(`there is already a contact ${id}`);
+    });
     return file.at(['contact', index], () => contactOf(flags as AddFlags, id));
   });
   const typed = Object.entries(given).filter(([name]) => command.getOptionValueSourceWithGlobals(name) !== 'default');

@@ -1,22 +1,18 @@
-import { accessSync, constants, existsSync, statfsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Command } from 'commander';
 import { systemTime } from '../agent/clock.js';
 import { codeOf, messageOf } from '../base/errors.js';
-import { formatSize } from '../base/units.js';
 import { connect } from '../daemon/remote.js';
 import { nodeFolder } from '../node/folder.js';
 import { readKeyFile } from '../node/key-file.js';
 import type { NodeStatus } from '../node/types.js';
-import { Database } from '../store/database.js';
-import { openSqlite } from '../store/sqlite.js';
 import { TrustList } from '../trust/trust-list.js';
 import { bluetoothFindings } from './doctor-bluetooth.js';
+import { storeFinding } from './doctor-store.js';
 import { type Finding, fine, problem, warning } from './finding.js';
 import { type Plan, planOf, type RunFlags } from './plan.js';
 import { show, table } from './terminal.js';
-
-const LOW_DISK = 64 << 20;
 
 function clockFinding(status: NodeStatus | undefined): Finding {
   if (status?.clockTrusted ?? systemTime.synchronised()) return fine('clock', 'it is synchronised');
@@ -25,47 +21,6 @@ function clockFinding(status: NodeStatus | undefined): Finding {
     'it is not synchronised, so bundles carry their age and no creation time',
     'sudo timedatectl set-ntp true',
   );
-}
-
-async function storeFinding(dir: string, status: NodeStatus | undefined): Promise<Finding> {
-  let existing = dir;
-  while (!existsSync(existing)) existing = dirname(existing);
-  const { bavail, bsize } = statfsSync(existing);
-  if (bavail * bsize < LOW_DISK)
-    return problem(
-      'store',
-      `only ${formatSize(bavail * bsize)} of its disk is free`,
-      `du -xh ${existing} | sort -h | tail`,
-    );
-  if (status) {
-    const found = `${status.stored} bundles, ${formatSize(status.storedBytes)} of ${formatSize(status.quota)}`;
-    return status.storedBytes > status.quota * 0.9 ? warning('store', found, 'bpble bundles') : fine('store', found);
-  }
-  try {
-    accessSync(existing, constants.W_OK);
-  } catch {
-    return problem('store', `this user cannot write to ${existing}`, 'bpble run --dir ~/bpble');
-  }
-  try {
-    openSqlite(':memory:').close();
-    if (!existsSync(join(dir, 'store.db'))) return fine('store', `it will be made in ${dir}`);
-    const db = new Database(dir);
-    const verdict = db.get<{ quick_check: string }>('PRAGMA quick_check(1)')?.quick_check;
-    await db.close();
-    if (verdict !== 'ok') throw new Error(`it is damaged: ${verdict}`);
-    return fine('store', `${db.path} is sound`);
-  } catch (error) {
-    if (codeOf(error) === 'STORE_LOCKED') return fine('store', 'a program has it open');
-    if (codeOf(error) === 'NO_SQLITE')
-      return problem('store', ...(messageOf(error).split('; run: ') as [string, string]));
-    return problem(
-      'store',
-      messageOf(error),
-      codeOf(error) === 'STORE_TOO_NEW'
-        ? 'git pull && npm ci && npm link'
-        : `mv ${dir}/store.db ${dir}/store.db.damaged`,
-    );
-  }
 }
 
 async function securityFindings(

@@ -1,13 +1,15 @@
-import { existsSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Command } from 'commander';
 import { MAX_ID_LENGTH } from '../agent/contacts.js';
 import { InputError } from '../base/errors.js';
 import { parseAddress } from '../ble/address.js';
 import { formatEndpoint, parseEndpoint } from '../cla/ip/endpoint.js';
+import { checkDiscovery } from '../node/adapter.js';
 import { nodeFolder } from '../node/folder.js';
-import { NODE_OPTIONS } from '../node/requests.js';
+import { NODE_OPTIONS, REQUESTS } from '../node/requests.js';
 import type { ContactOptions, NodeOptions } from '../node/types.js';
+import { validated } from '../node/validation.js';
 import { type ContactFlags, checkIpFlags, IP_LINKS, type IpLink, ipContact, modeOf } from './contact.js';
 import { keysOf } from './dns.js';
 import type { Common } from './terminal.js';
@@ -35,11 +37,14 @@ export interface Plan {
   metrics: number | undefined;
   /** The config file that was read. */
   path: string | undefined;
+  /** A setting that does not do what it may seem to. */
+  caution: string | undefined;
 }
 
 /** The node that these flags describe, over `--config` or the `config.toml` in the node's folder. */
 export async function planOf(typed: RunFlags, command: Command): Promise<Plan> {
-  const path = typed.config ?? [join(nodeFolder(typed.dir), 'config.toml')].find(existsSync);
+  const usual = join(nodeFolder(typed.dir), 'config.toml');
+  const path = typed.config ?? (existsSync(usual) ? realpathSync(usual) : undefined);
   const { flags, contacts } =
     path === undefined
       ? { flags: typed, contacts: [] }
@@ -80,5 +85,11 @@ export async function planOf(typed: RunFlags, command: Command): Promise<Plan> {
     mode: modeOf(flags),
     dns: { server: dnsServer, proxy: dnsProxy, keys: keysOf(dnsPsk) },
   };
-  return { options, contacts: [...own, ...contacts], json, verbose, metrics: flags.metrics, path };
+  checkDiscovery(options);
+  for (const contact of own) validated(REQUESTS.addContact, contact);
+  const caution =
+    (reaches || window) && own.length === 0
+      ? '--reaches and --window have no effect here: they are for the contacts of --connect, --listen, --tcp-* and --udp-*'
+      : undefined;
+  return { options, contacts: [...own, ...contacts], json, verbose, metrics: flags.metrics, path, caution };
 }

@@ -25,6 +25,8 @@ async function makeLogger(json: boolean, verbose: boolean): Promise<Logger> {
 export async function run(flags: RunFlags, command: Command): Promise<void> {
   keepHeapSmall();
   const signal = interruption();
-  const { options, contacts, json, verbose, metrics } = await planOf(flags, command);
-  await runDaemon({ ...options, log: await makeLogger(json, verbose) }, contacts, metrics, signal);
+  const { options, contacts, json, verbose, metrics, caution } = await planOf(flags, command);
+  const log = await makeLogger(json, verbose);
+  if (caution) log.warn(caution);
+  await runDaemon({ ...options, log }, contacts, metrics, signal);
 }

@@ -41,6 +41,14 @@ export function parseAdapter(typed = 'hci0'): AdapterName | undefined {
   );
 }
 
+export function checkDiscovery({ discover, adapter, mode = 'session' }: NodeOptions): void {
+  if (discover && (!parseAdapter(adapter) || mode !== 'session'))
+    throw new InputError(
+      'BAD_VALUE',
+      'discovery needs a radio and session mode; add raw peers with `contact add --raw`',
+    );
+}
+
 export function parseRandomMac(typed: string): string {
   const { mac } = parseAddress(typed);
   if (isStaticRandom(mac)) return mac;

@@ -2,7 +2,9 @@ import type { Agent } from '../agent/agent.js';
 import { isLocal } from '../agent/dispatch.js';
 import { withoutName } from '../agent/outbound.js';
 import { reaches } from '../agent/routing.js';
-import { InputError, messageOf } from '../base/errors.js';
+import { codeOf, InputError, messageOf } from '../base/errors.js';
+import { Scope } from '../base/scope.js';
+import { Backoff, sleep } from '../base/wait.js';
 import { parseAddress } from '../ble/address.js';
 import type { Head } from '../bundle/bundle.js';
 import { parseEndpoint } from '../cla/ip/endpoint.js';
@@ -24,7 +26,7 @@ const ONLY_FOR = {
 /** A node's contacts as its users see them: each is an entry in the agent's table, with its link. */
 export class Contacts {
   /** The kept contacts that have not been added again since the start. Undefined for a node that keeps none. */
-  #restored: Set<string> | undefined;
+  #restored: Map<string, { contact: ContactOptions; retrying: Scope }> | undefined;
 
   constructor(
     private readonly agent: Agent,
@@ -35,30 +37,32 @@ export class Contacts {
   /** Sets up a daemon's contacts. Those that are added later are then kept in the store. */
   async restore(configured: ContactOptions[], kept: ContactOptions[]): Promise<void> {
     for (const contact of configured) await this.#setUp(contact);
-    this.#restored = new Set(kept.map(({ id }) => id));
-    for (const contact of kept)
-      await this.#setUp(contact).catch((error) =>
-        this.agent.log.warn(`contact ${contact.id} is kept, but not set up: ${messageOf(error)}`),
-      );
+    this.#restored = new Map();
+    for (const contact of kept) await this.#revive(contact);
   }
 
   /** A script that adds its contacts after each start still works: the first add replaces one that was restored. */
   async add(contact: ContactOptions): Promise<void> {
     const { id, mode = this.ownMode } = contact;
-    if (this.#restored?.has(id)) await this.remove(id);
-    await this.#setUp(contact);
+    const replaced = this.#restored?.get(id)?.contact;
+    if (replaced) await this.#tearDown(id);
+    try {
+      await this.#setUp(contact);
+    } catch (error) {
+      if (replaced) await this.#revive(replaced);
+      throw error;
+    }
     if (this.#restored) await keepContact(this.agent.store.db, id, { ...contact, mode });
   }
 
   /** Ends the contact's link, stops it if it is started, and tears it down. */
   async remove(id: string): Promise<void> {
-    const { contacts, store } = this.agent;
-    const contact = this.#restored?.delete(id) ? contacts.list().find((each) => each.id === id) : contacts.get(id);
-    await Promise.all([this.links.remove(id), this.#restored && keepContact(store.db, id)]);
-    // A discovered contact goes by itself with its link.
-    if (!contact || !contacts.list().includes(contact)) return;
-    if (contact.state === 'started') contacts.stop(id);
-    contacts.tearDown(id);
+    if (!this.#restored?.has(id)) this.agent.contacts.get(id);
+    await Promise.all([this.#tearDown(id), this.#restored && keepContact(this.agent.store.db, id)]);
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...(this.#restored?.values() ?? [])].map(({ retrying }) => retrying.close()));
   }
 
   status(id: string): ContactStatus {
@@ -94,6 +98,35 @@ export class Contacts {
     return objections.length > 0 && objections.every(Boolean)
       ? `it is stored but will not be sent: ${objections[0]}`
       : undefined;
+  }
+
+  /** At boot the network may not have a listener's address yet, so that one is tried until it works. */
+  async #revive(contact: ContactOptions): Promise<void> {
+    const { log } = this.agent;
+    const retrying = new Scope();
+    this.#restored?.set(contact.id, { contact, retrying });
+    const attempt = (): Promise<unknown> => this.#setUp(contact).catch((error: unknown) => error);
+    let failure = await attempt();
+    if (!failure) return;
+    log.warn(`contact ${contact.id} is kept, but not set up: ${messageOf(failure)}`);
+    retrying.spawn(async (signal) => {
+      for (const backoff = new Backoff(500, 30_000); codeOf(failure) === 'CANNOT_LISTEN'; failure = await attempt())
+        await sleep(backoff.next(), signal);
+      if (!failure) log.info(`contact ${contact.id} is now set up`);
+    });
+  }
+
+  async #tearDown(id: string): Promise<void> {
+    const { contacts } = this.agent;
+    const restored = this.#restored?.get(id);
+    this.#restored?.delete(id);
+    if (restored) await restored.retrying.close();
+    const contact = contacts.list().find((each) => each.id === id);
+    await this.links.remove(id);
+    // A discovered contact goes by itself with its link.
+    if (!contact || !contacts.list().includes(contact)) return;
+    if (contact.state === 'started') contacts.stop(id);
+    contacts.tearDown(id);
   }
 
   async #setUp(contact: ContactOptions): Promise<void> {

@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Agent } from '../agent/agent.js';
-import { InputError } from '../base/errors.js';
 import { silentLogger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { ignore, sleep, within } from '../base/wait.js';
@@ -13,7 +12,7 @@ import { Store } from '../store/store.js';
 import { Gate } from '../trust/gate.js';
 import { loadIdentity, nodeIdOf } from '../trust/identity.js';
 import { type TrustedPeer, TrustList } from '../trust/trust-list.js';
-import { openRadio, parseAdapter } from './adapter.js';
+import { checkDiscovery, openRadio, parseAdapter } from './adapter.js';
 import { Contacts } from './contacts.js';
 import { nodeFolder } from './folder.js';
 import { keptContacts, keptMac } from './kept.js';
@@ -62,12 +61,7 @@ export class Runtime {
     const keys = options.keys ?? [join(dir, 'keys.toml')].find(existsSync);
     const rules = keys === undefined ? [] : (await import('./key-file.js')).readKeyFile(keys, log);
     const adapter = parseAdapter(options.adapter);
-    if (options.discover && (!adapter || (options.mode ?? 'session') !== 'session')) {
-      throw new InputError(
-        'BAD_VALUE',
-        'discovery needs a radio and session mode; add raw peers with `contact add --raw`',
-      );
-    }
+    checkDiscovery(options);
     const store = new Store(dir, { quota, maxBundle, peerQuota });
     let agent: Agent | undefined;
     let radio: Radio | undefined;
@@ -133,6 +127,7 @@ export class Runtime {
   }
 
   async close(): Promise<void> {
+    await this.contacts.close();
     // Sessions get a moment to end politely. Closing the radio then ends links that are stuck.
     const stopped = this.links.close();
     await within(stopped, FAREWELL_MS, () => new Error()).catch(ignore);

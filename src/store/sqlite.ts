@@ -20,10 +20,14 @@ export interface Sqlite {
   close(): unknown;
 }
 
-/** SQLite's name for a failure, for the two that callers tell apart. */
+/** SQLite's name for a failure, for those that callers tell apart. */
 export function sqliteCodeOf(error: unknown): string {
   const { errcode = 0 } = error as { errcode?: number };
-  return { 5: 'SQLITE_BUSY', 13: 'SQLITE_FULL' }[errcode & 0xff] ?? codeOf(error) ?? '';
+  return (
+    { 5: 'SQLITE_BUSY', 11: 'SQLITE_CORRUPT', 13: 'SQLITE_FULL', 26: 'SQLITE_NOTADB' }[errcode & 0xff] ??
+    codeOf(error) ??
+    ''
+  );
 }
 
 function withBuffers(row: unknown): unknown {

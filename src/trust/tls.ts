@@ -11,6 +11,8 @@ import type { Identity } from './identity.js';
 /** A peer can use none of a record until it has all of it, and some read only 10 kB at a time. */
 const LONGEST_RECORD = 9000;
 
+const PURPOSE_ADVICE = 'its extended key usage needs serverAuth and clientAuth';
+
 const SETTINGS = {
   minVersion: 'TLSv1.3',
   // A Pi before the 5 has no AES instructions.
@@ -63,7 +65,8 @@ export async function secure(
     if (!certificate) throw new Error('the peer showed no certificate');
     const credentials: Credentials = { fingerprint: fingerprintOf(certificate.publicKey) };
     if (ca && secured.authorized) credentials.certified = (await import('./certificate.js')).nodeIdsIn(certificate.raw);
-    else if (ca) credentials.uncertified = String(secured.authorizationError);
+    else if (ca)
+      credentials.uncertified = String(secured.authorizationError).replace('INVALID_PURPOSE', PURPOSE_ADVICE);
     return { stream: secured, credentials };
   } catch (error) {
     signal.throwIfAborted();

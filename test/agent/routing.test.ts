@@ -83,3 +83,16 @@ test('with 1,000 bundles waiting, the first is offered before the rest are read'
   expect(await rig.link().next()).toBeDefined();
   expect(rows).toBeLessThan(50);
 });
+
+test("a contact with a discovered node's name is started while either link is up, and stays the user's", () => {
+  const { contacts } = new Rig().agent;
+  contacts.setUp({ id: 'ipn:2.0', addresses: [], reaches: [], windows: [] });
+  const stateAfter = (step) => {
+    step();
+    return contacts.get('ipn:2.0').state;
+  };
+  contacts.setLinked('ipn:2.0', true);
+  expect(stateAfter(contacts.meet('ipn:2.0').part)).toBe('started');
+  const { part } = contacts.meet('ipn:2.0');
+  expect([stateAfter(() => contacts.setLinked('ipn:2.0', false)), stateAfter(part)]).toEqual(['started', 'stopped']);
+});

@@ -39,3 +39,7 @@ test.for([
 ])('the file name %j is written as %j', ([given, written]) => {
   expect(safeName(given)).toBe(written);
 });
+
+test('an overlong EID is refused for its length, before it is read', () => {
+  expect(() => parseEid(`ipn:1${' '.repeat(65_000)}x`)).toThrow(/longer than 1024/);
+});

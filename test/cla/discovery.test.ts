@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Agent } from '../../src/agent/agent.js';
 import { Backoff } from '../../src/base/wait.js';
 import { HciRadio } from '../../src/ble/hci/radio.js';
 import { unixTransport } from '../../src/ble/hci/transport/stream.js';
@@ -168,4 +169,15 @@ test("the GATT service gives our ID and PSM, and a peer's gives its PSM where it
     service: { uuid: SERVICE_UUID, data: Buffer.alloc(0), characteristics: { [PSM_UUID]: Buffer.of(0x93, 0) } },
   });
   expect((await (await channels.next()).receive()).toString('latin1')).toBe('dtn!\x04\x01');
+});
+
+test('discovery outlives a store that cannot be read', async () => {
+  const { node } = await bench();
+  const failing = vi.spyOn(Agent.prototype, 'waitingFor').mockImplementation(() => {
+    throw new Error('disk I/O error');
+  });
+  onTestFinished(() => failing.mockRestore());
+  const [a] = await nodesOn(node, 2);
+  await until(() => failing.mock.calls.length > 2);
+  expect(await a.ping('ipn:2.0')).toBeGreaterThan(0);
 });

@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { sleep } from '../../src/base/wait.js';
 import { MessageParser } from '../../src/cla/tcpcl/messages.js';
 import { Session, SessionEnd } from '../../src/cla/tcpcl/session.js';
 import { controllerFor, Flow } from '../../src/cla/window/flow.js';
@@ -141,6 +142,20 @@ test('a quiet session sends keep-alives, and ends when the peer sends none', asy
   await clock.drive(hear('Keepalive'));
   expect(clock.now()).toBeLessThanOrEqual(10_000);
   expect(await clock.drive(hear('Term'))).toMatchObject({ reason: 1 });
+});
+
+test('a peer with keep-alive off that stops acknowledging loses its session, and we keep the bundle', async () => {
+  const clock = new FakeClock();
+  const { rig, hear, say } = await scripted({ clock, opening: HELLO + init().replace('000a', '0000') });
+  await hear('Init');
+  await clock.drive(sleep(150_000, undefined, clock));
+  rig.send('ipn:5.1', 'a'.repeat(80));
+  await hear('Segment');
+  await clock.drive(sleep(90_000, undefined, clock));
+  say(`02 02 ${u64(0)} ${u64(100)} 02 01 ${u64(7)} ${u64(1)}`);
+  await hear('Reject');
+  expect(await clock.drive(hear('Term'))).toMatchObject({ reason: 1 });
+  expect([clock.now(), rig.agent.store.count]).toEqual([360_000, 1]);
 });
 
 test('both ends send large transfers at once, and tshark reads the stream as TCPCLv4', async ({ skip }) => {

@@ -1,5 +1,8 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { expect, test } from 'vitest';
+import { until } from '../../tools/harness.js';
+import { freePort } from '../cla/bench.js';
 import { json, newLab } from './lab.js';
 
 const EXAMPLE = readFileSync('hw/config.toml', 'utf8');
@@ -40,6 +43,9 @@ test.for([
   ],
   ['open = true\n[[contact]]\nid = "a"', /line 2: contact: a contact needs/],
   ['open = true\nid = ipn:1.0', /line 2/],
+  ['[[contact]]\nid = "my barn"\nlisten = true', /line 2: id: "my barn" is not a contact ID/],
+  ['[[contact]]\nid = "a"\nlisten = true\n[[contact]]\nid = "a"', /line 5: id: there is already a contact a/],
+  ['[[contact]]\nid = "a"\nudp-connect = "4556"\nudp-rate = 0', /line 4: udp-rate: /],
 ])('a fault in the config names its line: %j', async ([content, message]) => {
   const lab = newLab();
   configure(lab, content);
@@ -57,11 +63,49 @@ test('a contact that is added lasts across restarts until it is removed, and a s
   await first.kill();
   const second = await start();
   expect((await ids(lab)).sort()).toEqual(['goes', 'stays']);
+  expect([(await add('goes', '--reaches', 'ipn9')).code, (await ids(lab)).sort()]).toEqual([2, ['goes', 'stays']]);
   expect([(await add('stays', '--reaches', 'ipn:9.*')).code, (await add('stays')).code]).toEqual([0, 1]);
   await json(lab, 'a', 'contact', 'rm', 'goes');
   await second.kill();
   await start();
   expect(await json(lab, 'a', 'contact', 'list')).toMatchObject([{ id: 'stays', reaches: ['ipn:9.*'] }]);
+});
+
+test('a kept listener whose port is taken at start is set up once it is free, and outlives a bad replacement', async () => {
+  const [lab, port] = [newLab(), await freePort()];
+  const start = () => lab.daemon('a', ['--id', 'ipn:1.0', '--adapter', 'none']);
+  const first = await start();
+  await json(lab, 'a', 'contact', 'add', 'in', '--tcp-listen', `${port}`);
+  await first.kill();
+  const second = await start();
+  expect((await lab.run('a', ['contact', 'add', 'in', '--tcp-listen', '4556', '--ca', 'absent.pem'])).code).toBe(2);
+  await second.kill();
+  const squatter = createServer().listen(port, '127.0.0.1');
+  await start();
+  expect(await ids(lab)).toEqual([]);
+  squatter.close();
+  await until(async () => (await ids(lab)).includes('in'));
+});
+
+test('flags that cannot work stop run and fail doctor, and one with no effect draws a warning', async () => {
+  const lab = newLab();
+  const flags = ['--id', 'ipn:1.0', '--adapter', 'none'];
+  expect((await lab.run('a', ['run', ...flags, '--udp-connect', `${await freePort()}`, '--udp-rate', '0'])).code).toBe(
+    2,
+  );
+  expect((await lab.daemon('a', [...flags, '--window', '22:00-06:00'])).stderr).toMatch(/--window have no effect/);
+  configure(lab, 'discover = true\nadapter = "none"');
+  expect((await lab.run('a', ['doctor'])).stdout).toMatch(/problem +config +discovery needs a radio/);
+});
+
+test('doctor does not advise giving up a store that is not damaged', async () => {
+  const lab = newLab();
+  mkdirSync(lab.path('a/store.db'), { recursive: true });
+  const { findings } = JSON.parse((await lab.run('a', ['doctor', '--adapter', 'none', '--json'])).stdout);
+  expect(findings.find(({ check }) => check === 'store')).toMatchObject({
+    level: 'problem',
+    fix: expect.stringMatching(/^ls/),
+  });
 });
 
 test('doctor gives the ceiling of an adapter, and a command for each fault', async () => {

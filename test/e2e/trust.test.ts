@@ -1,4 +1,4 @@
-import { statSync } from 'node:fs';
+import { chownSync, mkdirSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, newLab } from './lab.js';
 
@@ -19,6 +19,14 @@ test('id and trust work before the first run, on files for the owner alone', asy
   expect(
     ['identity.key', 'identity.crt', 'trusted'].map((name) => statSync(lab.path(`a/${name}`)).mode & 0o777),
   ).toEqual([0o600, 0o600, 0o600]);
+});
+
+test.runIf(process.geteuid() === 0)("what sudo writes in a service's folder belongs to the service", async () => {
+  const lab = newLab();
+  mkdirSync(lab.path('a'));
+  chownSync(lab.path('a'), 1234, 1234);
+  await json(lab, 'a', 'trust', (await json(lab, 'b', 'id')).fingerprint);
+  expect(['identity.key', 'trusted'].map((name) => statSync(lab.path(`a/${name}`)).uid)).toEqual([1234, 1234]);
 });
 
 test('pair shows both fingerprints and trusts only on a yes, with a daemon or without', async () => {

@@ -30,7 +30,7 @@ test('the set-up script can run twice, its unit verifies, and it can be undone',
     id: 'ipn:7.0',
     enabled: 'enabled',
     verify: '',
-    afterUndo: 'config.toml',
+    afterUndo: 'config.toml config.toml',
     afterPurge: '',
   });
 });

@@ -58,3 +58,29 @@ test.for(['raw', 'session'])(
     await expect(link.send(bundle())).rejects.toMatchObject({ code: 'CHANNEL_CLOSED' });
   },
 );
+
+test.for(['raw', 'session'])(
+  'the CLA on its own closes in %s mode, though the agent never takes a bundle',
+  async (mode) => {
+    const { node, simulator } = await bench();
+    const [a, offers] = [await node(0, { mode, open: true }), new Inbox()];
+    const receive = (bytes) => new Promise(() => offers.push(bytes));
+    const { adapter } = simulator.adapters[1];
+    const cla = await openBleCla({
+      adapter,
+      mode,
+      id: 'ipn:2.0',
+      dir: scratch(),
+      open: true,
+      stopTimeout: 100,
+      receive,
+    });
+    cla.listen();
+    await a.addContact({ id: 'out', role: 'client', address: cla.address });
+    await a.send('ipn:2.1', 'ours');
+    await offers.next();
+    await cla.close();
+    if (mode === 'session') expect((await a.status()).stored).toBe(1);
+    else expect(cla.address).toBeUndefined();
+  },
+);

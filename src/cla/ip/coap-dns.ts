@@ -9,6 +9,7 @@ import { codeOf, LinkError, messageOf } from '../../base/errors.js';
 import { printable } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
 import { abortable, ignore, onAbort } from '../../base/wait.js';
+import { parseSenders } from './endpoint.js';
 import type { DnsSettings, Family } from './names.js';
 
 /* A DNS over CoAP client (RFC 9953). */
@@ -56,13 +57,16 @@ async function secured(
   const socket = dtls.createSocket({ ...hop, psk: { [identity]: Buffer.from(key).toString('latin1') }, timeout });
   const inner = socket as unknown as {
     udp: Socket;
-    killConnection(): void;
+    killConnection(cause?: Error): void;
     udp_onMessage(datagram: Buffer, from: RemoteInfo): void;
   };
+  const isServer = parseSenders([hop.address.replace(/%.*/, '')]);
+  // The library calls this for each close_notify, and its own throws the second time, from a callback.
+  socket.close = () => inner.killConnection(new Error('the server closed the session'));
   // The library listens to anyone, and throws on a datagram that it cannot parse.
   inner.udp.removeAllListeners('message').on('message', (datagram, from) => {
     try {
-      if (from.port === hop.port) inner.udp_onMessage(datagram, from);
+      if (from.port === hop.port && isServer(from.address)) inner.udp_onMessage(datagram, from);
     } catch {
       scope.abort(badReply('is not DTLS'));
     }
@@ -76,6 +80,7 @@ async function secured(
     );
   });
   socket.on('message', receive);
+  socket.on('error', (error) => scope.abort(failure('DNS_DTLS_FAILED', `the DTLS session ended: ${error.message}`)));
   return (datagram) => socket.send(datagram);
 }
 

@@ -20,6 +20,8 @@ import {
 
 const DIAL_MS = 5000;
 const MAX_CONNECTIONS = 64;
+/** TCP's own keep-alive finds out a vanished peer that had turned the session's off. */
+const SOCKET = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 };
 
 /** TCPCLv4 (RFC 9174) on TCP. */
 export class TcpCla extends Cla {
@@ -52,7 +54,7 @@ export class TcpCla extends Cla {
     admits: (address: string) => boolean,
   ): Promise<void> {
     const { signal } = started.scope;
-    const server = createServer({ noDelay: true }, (socket) => {
+    const server = createServer(SOCKET, (socket) => {
       socket.on('error', ignore);
       if (!socket.remoteAddress || !admits(unmapped(socket.remoteAddress))) socket.destroy();
       else this.accept(started, addressOf(socket), (attachment) => this.#carry(socket, admission, attachment, signal));
@@ -66,12 +68,13 @@ export class TcpCla extends Cla {
   async #dial(endpoint: Endpoint, signal: AbortSignal): Promise<Socket> {
     let failure: unknown;
     for (const host of await this.context.resolve(endpoint.host, signal)) {
-      const socket = connect({ host, port: endpoint.port, noDelay: true }).on('error', ignore);
+      const socket = connect({ host, port: endpoint.port, ...SOCKET }).on('error', ignore);
       try {
         await within(once(socket, 'connect', { signal }), DIAL_MS, () => new Error('no answer'));
         return socket;
       } catch (error) {
-        socket.destroy();
+        // Only an error settles the wait above, and takes its listener off the signal.
+        socket.destroy(error as Error);
         signal.throwIfAborted();
         failure = error;
       }

@@ -4,7 +4,7 @@ import { type Cancel, type Clock, every, systemClock } from '../../base/clock.js
 import { BpbleError, LinkError } from '../../base/errors.js';
 import { hex, nameOf, printable } from '../../base/log.js';
 import { Scope } from '../../base/scope.js';
-import { ignore } from '../../base/wait.js';
+import { ignore, within } from '../../base/wait.js';
 import { type Eid, isNull, nodeOf, parseEid } from '../../bundle/eid.js';
 import type { Port, Stance } from '../port.js';
 import type { Flow } from '../window/flow.js';
@@ -26,6 +26,8 @@ import { Sender } from './sender.js';
 
 const KEEPALIVE_SECONDS = 30;
 const HANDSHAKE_MS = 10_000;
+/** A peer that leaves our transfers unanswered this long is stuck, whatever else it sends. */
+const ANSWER_MS = 120_000;
 /** How long transfers under way have to finish after SESS_TERM. */
 const ENDING_MS = 1000;
 /** Reading pauses while this many answers wait for the disk. It never waits for writing. */
@@ -85,6 +87,7 @@ export class Session {
   #pendingAnswers = 0;
   #lastSent = 0;
   #lastHeard = 0;
+  #lastAnswered = 0;
   /** The connection, and then TLS on it. */
   #stream: Duplex;
   readonly #unwritten = new ByteQueue();
@@ -104,7 +107,8 @@ export class Session {
       for (const cancel of this.#timers) cancel();
       await this.#sending.close();
       this.#transfers?.receiver.close();
-      await this.#answers;
+      // A bundle that is not yet safe goes unanswered, and so stays the peer's.
+      await within(this.#answers, ENDING_MS, () => new Error(), this.#clock).catch(ignore);
       this.#flush();
       return this.#ending?.cause ?? cause;
     });
@@ -168,6 +172,7 @@ export class Session {
       case 'Refuse':
         expected = !!transfers?.sender.refused(message.id, message.reason);
     }
+    if (expected && (message.kind === 'Ack' || message.kind === 'Refuse')) this.#lastAnswered = this.#clock.now();
     if (!expected) this.#answer({ kind: 'Reject', reason: RejectReason.Unexpected, header: MessageType[message.kind] });
     this.#endIfDone();
   }
@@ -249,6 +254,8 @@ export class Session {
     send((signal) => sender.sendBundles(port, signal));
     const interval = Math.min(init.keepalive, KEEPALIVE_SECONDS) * 1000;
     if (interval > 0) this.#timers.push(every(this.#clock, interval / 4, () => this.#keepAlive(interval)));
+    this.#lastAnswered = this.#clock.now();
+    this.#timers.push(every(this.#clock, ANSWER_MS / 8, () => this.#demandAnswers(sender)));
   }
 
   /** The peer's node ID, if its parameters will do. */
@@ -273,6 +280,12 @@ export class Session {
     if (now - this.#lastHeard > 2 * interval)
       this.terminate(new SessionEnd(TermReason.IdleTimeout, 'the peer has gone silent'));
     else if (now - this.#lastSent >= interval * 0.75) this.#write({ kind: 'Keepalive' });
+  }
+
+  #demandAnswers({ idle }: Sender): void {
+    if (idle) this.#lastAnswered = this.#clock.now();
+    else if (this.#clock.now() - this.#lastAnswered >= ANSWER_MS)
+      this.terminate(new SessionEnd(TermReason.IdleTimeout, 'the peer has stopped acknowledging'));
   }
 
   /** Answers leave in the order of what they answer, however long each waits for the disk. */

@@ -70,6 +70,15 @@ test('silence, a closed port, junk for DTLS, no key and no server have theirs', 
     socket.send(Buffer.from('16fefd00000000000000000003020000', 'hex'), port, '127.0.0.1'),
   );
   expect(await codeFor({ server: `coaps://${at}`, keys: { a: 'b' } })).toMatch(/DNS_BAD_REPLY|DNS_DTLS_FAILED/);
+  const closeNotify = (sequence) => `15fefd0000${sequence.padStart(12, '0')}00020100`;
+  socket
+    .removeAllListeners('message')
+    .once('message', (_, { port }) =>
+      socket.send(Buffer.from(closeNotify('0') + closeNotify('1'), 'hex'), port, '127.0.0.1'),
+    );
+  await expect(resolver({ server: `coaps://${at}`, keys: { a: 'b' } }).overCoap('both.test')).rejects.toThrow(
+    /the server closed/,
+  );
   expect(await codeFor({ server: `coaps://${at}` })).toBe('DNS_NO_KEY');
   expect(await codeFor({})).toBe('DNS_NO_SERVER');
 });
@@ -120,7 +129,7 @@ describe.skipIf(spawnSync(LIBCOAP, ['-h']).error)("with libcoap's server", () =>
       for (const stream of [child.stdout, child.stderr])
         stream.on('data', (text) => /created DTLS/.test(text) && resolve());
     });
-    return { plain: `coap://127.0.0.1:${port}`, secure: `coaps://127.0.0.1:${port + 1}` };
+    return { child, plain: `coap://127.0.0.1:${port}`, secure: `coaps://127.0.0.1:${port + 1}` };
   }
 
   test.for(['plain', 'secure'])('as a %s proxy, it passes our query on', async (kind) => {
@@ -128,6 +137,21 @@ describe.skipIf(spawnSync(LIBCOAP, ['-h']).error)("with libcoap's server", () =>
     expect(await resolver({ server: uri, proxy, keys: { node: 'secret' } }).overCoap('old.test')).toEqual([
       '127.0.0.1',
     ]);
+  });
+
+  test('as a DTLS proxy that stops in mid-query, it gives an error', async () => {
+    const [{ child, secure }, silent] = [await libcoap(), createSocket('udp4').bind(0, '127.0.0.1')];
+    onTestFinished(() => void silent.close());
+    await once(
+      silent.once('message', () => child.kill('SIGINT')),
+      'listening',
+    );
+    const names = resolver({
+      server: `coap://127.0.0.1:${silent.address().port}`,
+      proxy: secure,
+      keys: { node: 'secret' },
+    });
+    await expect(names.overCoap('old.test')).rejects.toThrow(/the DTLS session ended/);
   });
 
   test('as a DTLS peer, it takes the right key among several, and has no such resource', async () => {

@@ -67,7 +67,7 @@ describe.skipIf(spawnSync('openssl', ['version']).status !== 0)('with certificat
       return { cert, key };
     };
     const ca = make('ca');
-    const issue = (node) =>
+    const issue = (node, ...args) =>
       make(
         `node-${node.slice(4)}`,
         '-CA',
@@ -76,6 +76,7 @@ describe.skipIf(spawnSync('openssl', ['version']).status !== 0)('with certificat
         ca.key,
         '-addext',
         `subjectAltName=otherName:1.3.6.1.5.5.7.8.11;IA5:${node}`,
+        ...args,
       );
     return { ca: ca.cert, issue };
   }
@@ -89,6 +90,11 @@ describe.skipIf(spawnSync('openssl', ['version']).status !== 0)('with certificat
 
   test.for([
     ['another ID', (ours) => ours.issue('ipn:9.0'), /does not hold that node ID/],
+    [
+      'no use for TLS',
+      (ours) => ours.issue('ipn:2.0', '-addext', 'extendedKeyUsage=1.3.6.1.5.5.7.3.35'),
+      /needs serverAuth and clientAuth/,
+    ],
     ['another CA', () => authority().issue('ipn:2.0'), /fails against the CA/],
   ])('a certificate of %s is refused', async ([, issue, message]) => {
     const ours = authority();
