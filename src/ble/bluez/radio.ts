@@ -26,6 +26,7 @@ const SIGHTING_MS = 200;
 /** The kernel first waits to hear the peer advertise, which bluetoothd does only every 1.28 s by default. */
 const EXTRA_DIAL_MS = 10_000;
 const ATTEMPT_MS = 3000;
+const SCAN_PAUSE_MS = 2000;
 const GIVE_WAY_MS = 700;
 const GATT_MS = 15_000;
 /** bluetoothd would keep a link for ever, so one that has had no channel of ours for this long is ended. */
@@ -49,6 +50,7 @@ export class BluezRadio implements Radio {
   readonly #listeners = new Set<() => void>();
   readonly #log: Logger;
   #scans = 0;
+  #scanPauses = 0;
   #adapter!: Adapter;
 
   private constructor(
@@ -84,8 +86,7 @@ export class BluezRadio implements Radio {
   scan(onSighting: (sighting: Sighting) => void, signal: AbortSignal): void {
     const count = (change: number): void => {
       this.#scans += change;
-      this.#wishes.scanning = this.#scans > 0;
-      this.#adapter.refresh();
+      this.#reviewScan();
     };
     count(1);
     const cancel = every(systemClock, SIGHTING_MS, () => {
@@ -152,6 +153,25 @@ export class BluezRadio implements Radio {
     return this.#scope.close();
   }
 
+  #reviewScan(): void {
+    this.#wishes.scanning = this.#scans > 0 && this.#scanPauses === 0;
+    this.#adapter.refresh();
+  }
+
+  /** The kernel dials when it next hears the peer, and discovery lets it hear each peer only once in 10 s. */
+  #pauseScan(): Scope {
+    const pause = new Scope();
+    const cancel = systemClock.after(SCAN_PAUSE_MS, () => pause.abort());
+    this.#scanPauses++;
+    this.#reviewScan();
+    onAbort(pause.signal, () => {
+      cancel();
+      this.#scanPauses--;
+      this.#reviewScan();
+    });
+    return pause;
+  }
+
   #settings({ mtu }: { mtu: number }): SocketSettings {
     return { own: this.#adapter.address, mtu, encrypted: this.options.requireBond ?? false };
   }
@@ -174,6 +194,7 @@ export class BluezRadio implements Radio {
       await sleep(GIVE_WAY_MS, signal);
     for (; ; await sleep(Math.random() * ATTEMPT_MS * 0.5, signal)) {
       let socket: L2capSocket | undefined;
+      const pause = devices.of(peer)?.Connected ? undefined : this.#pauseScan();
       try {
         socket = L2capSocket.connect(this.#settings(options), peer, psm);
         const answer = new Wakeup();
@@ -189,6 +210,8 @@ export class BluezRadio implements Radio {
         socket?.close();
         const failure = signal.reason ?? explainDial(peer, psm, error);
         if (signal.aborted || failure.code !== 'PEER_ABSENT') throw failure;
+      } finally {
+        pause?.abort();
       }
     }
   }
