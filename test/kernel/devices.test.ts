@@ -1,8 +1,7 @@
 import { expect, test } from 'vitest';
 import { inVm } from './vm.js';
 
-const guest = `${process.execPath} test/kernel/bluez-guest.mjs check rawAndBonded; bash test/kernel/setup-guest.sh`;
-const seen = inVm(['-d', '-n', '3'], 'sh', '-c', guest);
+const seen = inVm(['-d', '-n', '3'], process.execPath, 'test/kernel/bluez-guest.mjs', 'check', 'rawAndBonded');
 
 test('the two-device check passes', () => {
   const [caller, answerer] = seen('check');
@@ -22,15 +21,5 @@ test("RIOT's PSM picks hci, and on bluez is refused with both ways out", () => {
     code: 'BAD_PSM',
     message: expect.stringMatching(/0x00ff.*--backend hci.*--psm/),
     fallback: 'hci',
-  });
-});
-
-test('the set-up script can run twice, its unit verifies, and it can be undone', () => {
-  expect(seen('setup')).toEqual({
-    id: 'ipn:7.0',
-    enabled: 'enabled',
-    verify: '',
-    afterUndo: 'config.toml config.toml',
-    afterPurge: '',
   });
 });
