@@ -31,6 +31,7 @@ export function whyUnusable(error: unknown): string {
   const words: Record<string, string> = {
     ENOENT: 'there is no such file',
     EACCES: 'permission is denied',
+    EEXIST: 'a file has that name',
     EISDIR: 'it is a folder',
   };
   return words[code] ?? code;

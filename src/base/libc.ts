@@ -20,6 +20,7 @@ const PROTOTYPES = {
   recv: 'intptr_t recv(int, void *, size_t, int)',
   ioctl: 'int ioctl(int, unsigned long, void *)',
   ioctlValue: 'int ioctl(int, unsigned long, unsigned long)',
+  poll: 'int poll(void *, unsigned long, int)',
   close: 'int close(int)',
   adjtimex: 'int adjtimex(void *)',
 } as const;

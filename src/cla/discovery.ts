@@ -57,6 +57,7 @@ export class Discovery {
   #waitingFor = new Set<string>();
   #advertised: boolean | undefined;
   #dialling = false;
+  #warnedOfTwin = false;
   #lastEviction = Number.NEGATIVE_INFINITY;
   /** When a neighbour with a claim on a link was last seen without one. */
   #lastClaim = Number.NEGATIVE_INFINITY;
@@ -128,6 +129,10 @@ export class Discovery {
   #sighted(sighting: Sighting): void {
     const announced = readAnnouncement(sighting);
     const { mac } = sighting.address;
+    if (announced?.shortId === this.#ownId && !this.#warnedOfTwin) {
+      this.#warnedOfTwin = true;
+      this.log.warn(`the node at ${mac} has this node's ID; give each an --id of its own`);
+    }
     if (
       !announced ||
       announced.pairing ||

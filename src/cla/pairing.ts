@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { messageOf } from '../base/errors.js';
+import { LinkError, messageOf } from '../base/errors.js';
 import type { Logger } from '../base/log.js';
 import { Scope } from '../base/scope.js';
 import { ignore, onAbort, sleep } from '../base/wait.js';
@@ -59,6 +59,8 @@ export async function findPartner(
     radio.scan((sighting) => {
       const announced = readAnnouncement(sighting);
       if (!announced?.pairing || dialling || scope.signal.aborted) return;
+      if (announced.shortId === shortId(nodeId))
+        return scope.abort(new LinkError('SAME_ID', `the other node is ${nodeId} too; give each an --id of its own`));
       dialling = true;
       scope.spawn(() => dial(sighting, announced.psm, shortId(nodeId) < (announced.shortId ?? '')));
     }, scope.signal);

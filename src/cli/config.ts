@@ -45,6 +45,12 @@ function wrong(advice: string): InputError {
   return new InputError('BAD_VALUE', advice);
 }
 
+/** A value with its path, if it has one, taken from the config file's folder. */
+function located(name: string, text: string, folder: string): string {
+  if (name === 'adapter') return text.replace(/(?<=^\s*(?:unix|serial):).+/i, (path) => resolve(folder, path));
+  return PATHS.includes(name) ? resolve(folder, text) : text;
+}
+
 function settingOf(option: Option, given: unknown, folder: string): unknown {
   const name = option.attributeName();
   if (!option.required) {
@@ -55,7 +61,7 @@ function settingOf(option: Option, given: unknown, folder: string): unknown {
   for (const item of [given].flat()) {
     if (typeof item !== 'string' && typeof item !== 'number')
       throw wrong(`write ${option.flags.replace(/.*<(.*)>/, 'the $1')} as a string`);
-    const text = PATHS.includes(name) ? resolve(folder, String(item)) : String(item);
+    const text = located(name, String(item), folder);
     CHECKS[name]?.(text);
     value = option.parseArg ? option.parseArg(text, value) : text;
   }

@@ -41,11 +41,11 @@ export function modeOf({ raw, riot }: ContactFlags): WireMode | undefined {
 
 function describeLink({ peer, security, rssi, phy, interval, rate, drops, bundlesIn, bundlesOut }: LinkStatus): string {
   const facts = [
+    `${formatSize(rate)}/s`,
     security,
     rssi !== undefined && `${rssi} dBm`,
     phy,
     interval && `${interval} ms`,
-    `${formatSize(rate)}/s`,
     `${drops} drops`,
     `${bundlesIn} in`,
     `${bundlesOut} out`,
@@ -103,7 +103,7 @@ export function contactOf(flags: AddFlags, id: string): ContactOptions {
   if (links.length + Number(connect !== undefined) + Number(Boolean(listen)) !== 1)
     throw new InputError(
       'BAD_VALUE',
-      'a contact needs one of --connect, --listen, --tcp-connect, --tcp-listen, --udp-connect and --udp-listen',
+      'a contact needs exactly one of --connect, --listen, --tcp-connect, --tcp-listen, --udp-connect and --udp-listen',
     );
   checkIpFlags(flags, links);
   if (allow && !listen) throw new InputError('BAD_VALUE', '--allow goes with --listen; for IP there is --allow-ip');

@@ -70,7 +70,11 @@ export async function doctor(flags: RunFlags, command: Command): Promise<void> {
   });
   const [status, trusted] = await Promise.all([node?.status(), node?.trusted()]).finally(() => node?.close());
   if (status) findings.push(fine('daemon', `${status.id} is running`));
-  findings.push(...(await bluetoothFindings(plan?.options ?? flags, plan?.contacts ?? [], status)));
+  if (status && !status.discovering && status.contacts.length === 0)
+    findings.push(warning('contacts', 'the node has none, and looks for none; restart it', 'bpble run --discover'));
+  // A config that cannot be read may name any adapter.
+  if (plan || status || flags.adapter)
+    findings.push(...(await bluetoothFindings(plan?.options ?? flags, plan?.contacts ?? [], status)));
   findings.push(clockFinding(status), await storeFinding(dir, status), ...(await securityFindings(dir, plan, trusted)));
 
   const ok = findings.every(({ level }) => level !== 'problem');

@@ -1,20 +1,28 @@
 import { randomUUID } from 'node:crypto';
-import { link, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
+import { access, constants, link, mkdir, open, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fromHex } from '../base/bytes.js';
 import { BpbleError, codeOf } from '../base/errors.js';
 import { decodeText, whyUnusable } from '../base/files.js';
 import { UNPRINTABLE } from '../base/log.js';
 
+function unreadable(path: string, error: unknown): never {
+  throw new BpbleError('BAD_FILE', `cannot read ${path}: ${whyUnusable(error)}`);
+}
+
+/** It does not open the file, which may be a pipe. */
+export async function checkInput(path: string): Promise<void> {
+  if (path === '-') return;
+  const [found] = await Promise.all([stat(path), access(path, constants.R_OK)]).catch((error) =>
+    unreadable(path, error),
+  );
+  if (found.isDirectory()) throw new BpbleError('BAD_FILE', `${path} is a folder; name the files in it`);
+}
+
 /** A file's bytes, or stdin's for `-`. */
 export async function readInput(path: string): Promise<AsyncIterable<Buffer>> {
-  if (path === '-') return process.stdin;
-  const file = await open(path).catch((error: unknown) => {
-    throw new BpbleError('BAD_FILE', `cannot read ${path}: ${whyUnusable(error)}`);
-  });
-  if (!(await file.stat()).isDirectory()) return file.createReadStream();
-  await file.close();
-  throw new BpbleError('BAD_FILE', `${path} is a folder; name the files in it`);
+  await checkInput(path);
+  return path === '-' ? process.stdin : (await open(path).catch((error) => unreadable(path, error))).createReadStream();
 }
 
 const MAX_HEX_DUMP = 16 << 20;
@@ -63,7 +71,9 @@ export async function writeNewFile(
   extension: string,
   content: AsyncIterable<Buffer>,
 ): Promise<string> {
-  await mkdir(dir, { recursive: true });
+  await mkdir(dir, { recursive: true }).catch((error: unknown) => {
+    throw new BpbleError('BAD_FILE', `cannot make the folder ${dir}: ${whyUnusable(error)}`);
+  });
   const partial = join(dir, `.${randomUUID()}.part`);
   try {
     await writeFile(partial, content, { flag: 'wx' });

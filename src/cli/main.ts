@@ -12,15 +12,21 @@ process.stdout.on('error', ignore);
 process.stderr.on('error', ignore);
 
 const program = buildProgram();
+
+function tell(code: string, error: string): void {
+  if (program.opts().json) process.stdout.write(`${JSON.stringify({ error, code })}\n`);
+}
+
 try {
   await program.parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? Exit.Done : Exit.Usage;
+    if (error.exitCode !== 0) tell('USAGE', error.message.replace(/^error: /, ''));
   } else {
     process.exitCode = error instanceof InputError ? Exit.Usage : Exit.Failed;
     const [code, message] = [codeOf(error) ?? 'INTERNAL', messageOf(error)];
-    if (program.opts().json) process.stdout.write(`${JSON.stringify({ error: message, code })}\n`);
+    tell(code, message);
     if (code !== 'EPIPE') process.stderr.write(`bpble: ${printable(message)}\n`);
   }
 }

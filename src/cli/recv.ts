@@ -5,6 +5,7 @@ import { Scope } from '../base/scope.js';
 import type { NodeClient } from '../node/client.js';
 import type { Delivery } from '../node/delivery.js';
 import { safeName, writeNewFile } from './files.js';
+import { watchReader } from './pipe.js';
 import { withProgress } from './progress.js';
 import { type Common, interruption, show, toJson, withDaemon, write } from './terminal.js';
 
@@ -49,19 +50,22 @@ export async function recv(flags: RecvFlags, endpoint: string): Promise<void> {
   const { count, timeout } = flags;
   let received = 0;
   const receiveAll = async (node: NodeClient): Promise<void> => {
-    const waiting = new Scope(interruption());
+    const interrupted = interruption();
+    const waiting = new Scope(interrupted);
+    const untilRead = flags.out === undefined && flags.exec === undefined ? watchReader() : undefined;
     const confirming = new Scope();
     const cancel = timeout === undefined ? undefined : systemClock.after(timeout, () => waiting.abort());
     try {
       for await (const delivery of node.receive(endpoint, { signal: waiting.signal })) {
         await handOver(flags, delivery);
+        await untilRead?.(interrupted);
         // The daemon bounds how many are unconfirmed, so these can share their waits for the disk.
         confirming.spawn(() => delivery.confirm());
         if (++received === count) break;
         confirming.signal.throwIfAborted();
       }
     } catch (error) {
-      if (error !== waiting.signal.reason) throw error;
+      if (error !== waiting.signal.reason && error !== interrupted.reason) throw error;
     } finally {
       cancel?.();
       await confirming.settled();

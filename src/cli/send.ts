@@ -3,12 +3,12 @@ import { stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { ByteQueue } from '../base/bytes.js';
 import { systemClock } from '../base/clock.js';
-import { BpbleError, InputError } from '../base/errors.js';
+import { BpbleError, codeOf, InputError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
 import { formatDuration } from '../base/units.js';
 import type { Content, NodeClient, Sent } from '../node/client.js';
 import type { BundleOptions, Progress } from '../node/types.js';
-import { readInput } from './files.js';
+import { checkInput, readInput } from './files.js';
 import { withProgress } from './progress.js';
 import { type Common, remark, show, withDaemon } from './terminal.js';
 
@@ -89,19 +89,29 @@ async function awaitDelivery(node: NodeClient, flags: SendFlags, sent: Sent[]): 
   // The bundle has its lifetime to arrive, and the report needs time to come back.
   const timeout = flags.timeout ?? 2 * (flags.lifetime ?? DAY_MS);
   const scope = new Scope();
-  const late = new BpbleError(
-    'TIMEOUT',
-    `no delivery report came in ${formatDuration(timeout)}; the bundle may still arrive`,
+  let awaited = '';
+  const cancel = systemClock.after(timeout, () =>
+    scope.abort(
+      new BpbleError(
+        'TIMEOUT',
+        `no delivery report came in ${formatDuration(timeout)}; bundle ${awaited} may still arrive, or be waiting for a \`recv\``,
+      ),
+    ),
   );
-  const cancel = systemClock.after(timeout, () => scope.abort(late));
   try {
     for (const bundle of sent) {
+      awaited = bundle.id;
       await withProgress(() => node.progress(bundle.number), bundle.delivered({ signal: scope.signal }));
       await show(flags, { id: bundle.id, length: bundle.length, delivered: true }, [`delivered ${bundle.id}`]);
     }
   } finally {
     cancel();
   }
+}
+
+/** That nobody reads the IDs is no reason to leave the rest of the input unsent. */
+function unlessUnheard(error: unknown): void {
+  if (codeOf(error) !== 'EPIPE') throw error;
 }
 
 async function sendAll(node: NodeClient, flags: SendFlags, destination: string, files: string[]): Promise<void> {
@@ -117,7 +127,10 @@ async function sendAll(node: NodeClient, flags: SendFlags, destination: string, 
     const stored = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
     for (const warning of new Set(stored.map((sent) => sent.warning))) if (warning) remark(`warning: ${warning}`);
     if (track) tracked.push(...stored);
-    else await Promise.all(stored.map(({ id, length, warning }) => show(flags, { id, length, warning }, [id])));
+    else
+      await Promise.all(stored.map(({ id, length, warning }) => show(flags, { id, length, warning }, [id]))).catch(
+        unlessUnheard,
+      );
     for (const result of results) if (result.status === 'rejected') throw result.reason;
   }
   await awaitDelivery(node, flags, tracked);
@@ -127,6 +140,11 @@ export async function send(flags: SendFlags, destination: string, files: string[
   if (flags.text !== undefined && files.length > 0) throw new InputError('BAD_VALUE', 'give --text or files, not both');
   if (flags.text === undefined && files.length === 0 && !flags.lines && process.stdin.isTTY) {
     throw new InputError('BAD_VALUE', 'there is nothing to send; give a file, --text, or - to type it');
+  }
+  if (files.length > 0) {
+    // A mistake in any operand is found before the first file is sent, so that the command can be run again.
+    (await import('../bundle/eid.js')).parseEid(destination);
+    for (const path of files) await checkInput(path);
   }
   await withDaemon(flags, (node) => sendAll(node, flags, destination, files));
 }

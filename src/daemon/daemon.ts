@@ -32,6 +32,8 @@ export async function runDaemon(
       );
     if (sessions && !options.open && runtime.gate.trusted.list().length === 0)
       log.warn('no peer is trusted yet; run `bpble pair` on both nodes');
+    if (!options.discover && runtime.agent.contacts.list().length === 0)
+      log.info('it has no contacts, so nothing will come or go; run with --discover, or see `bpble contact add`');
     await untilAborted(signal);
     await stopServing();
   } finally {

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { Writable } from 'node:stream';
 import { asBuffer, ByteQueue } from '../base/bytes.js';
+import { InputError } from '../base/errors.js';
 import { ignore } from '../base/wait.js';
 import { bufferedWriter } from './adaptive.js';
 import { type Delivery, deliveries } from './delivery.js';
@@ -250,6 +251,8 @@ export class NodeClient extends EventEmitter<{ [Name in keyof NodeEvents]: [Node
   ): Promise<T> {
     signal?.throwIfAborted();
     const whole = typeof content === 'string' || content instanceof Uint8Array ? toBuffer(content) : undefined;
+    if (!whole && !(Symbol.asyncIterator in Object(content) || Symbol.iterator in Object(content)))
+      throw new InputError('BAD_VALUE', `the content is of type ${typeof content}; give text, bytes or a stream`);
     if (whole && whole.length <= UPLOAD_CHUNK) return finish({ data: whole });
     const pending = new ByteQueue();
     let upload: number | undefined;

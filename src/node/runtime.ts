@@ -97,6 +97,7 @@ export class Runtime {
       abilities: this.radio?.abilities,
       address: this.radio?.address?.mac,
       addressType: this.radio?.address?.type,
+      discovering: this.options.discover ?? false,
       stored: store.count,
       storedBytes: store.bytes,
       quota: store.limits.quota,

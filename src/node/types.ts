@@ -130,6 +130,7 @@ export interface NodeStatus {
   addressType: 'public' | 'random' | undefined;
   /** How many bundles are held. */
   stored: number;
+  discovering: boolean;
   storedBytes: number;
   quota: number;
   clockTrusted: boolean;

@@ -181,3 +181,10 @@ test('discovery outlives a store that cannot be read', async () => {
   await until(() => failing.mock.calls.length > 2);
   expect(await a.ping('ipn:2.0')).toBeGreaterThan(0);
 });
+
+test('two nodes with one ID are told so, in the log and by pairing', async () => {
+  const { node } = await bench();
+  const nodes = await nodesOn(node, 2, () => ({ id: 'ipn:5.0' }));
+  await nodes[0].logs(/has this node's ID/);
+  await expect(Promise.race(nodes.map((each) => each.findPartner()))).rejects.toMatchObject({ code: 'SAME_ID' });
+});

@@ -98,6 +98,14 @@ test('flags that cannot work stop run and fail doctor, and one with no effect dr
   expect((await lab.run('a', ['doctor'])).stdout).toMatch(/problem +config +discovery needs a radio/);
 });
 
+test("an adapter's path is relative to the config, and doctor warns of a node with no way to any other", async () => {
+  const lab = newLab();
+  await lab.sim([]);
+  configure(lab, 'id = "ipn:1.0"\nadapter = "unix:../air/0.sock"');
+  await lab.daemon('a', []);
+  expect((await lab.run('a', ['doctor'])).stdout).toMatch(/warning +contacts .*\n.*--discover/);
+});
+
 test('doctor does not advise giving up a store that is not damaged', async () => {
   const lab = newLab();
   mkdirSync(lab.path('a/store.db'), { recursive: true });

@@ -69,6 +69,44 @@ test.skipIf(!hasScript)('a terminal gets progress bars and a live view, and a pi
   });
 });
 
+const inShell = (lab, script) =>
+  lab.start(
+    ['-c', `bpble() { ${process.execPath} dist/cli/main.js --dir ${lab.path('a')} "$@"; }; ${script}`],
+    ['bash'],
+  ).exited;
+
+test('a pipe that closes costs neither unsent lines nor unread bundles, and one that is never read does not hang', async () => {
+  const lab = newLab();
+  await lone(lab);
+  const stored = async () => (await json(lab, 'a', 'status')).stored;
+  await inShell(lab, 'seq 600 | bpble send ipn:1.1 --lines | head -1');
+  expect(await stored()).toBe(600);
+  expect(await inShell(lab, 'bpble recv ipn:1.1 --lines | head -3')).toMatchObject({ stdout: '1\n2\n3\n', stderr: '' });
+  expect(await stored()).toBe(597);
+  const done = lab.path('done');
+  const late = `(bpble recv ipn:1.1 --lines --count 597; touch ${done}) | (until [ -e ${done} ]; do sleep 0.1; done; wc -l)`;
+  expect([(await inShell(lab, late)).stdout, await stored()]).toEqual(['597\n', 0]);
+});
+
+test('a mistake in an operand of send is found before any file is sent', async () => {
+  const lab = newLab();
+  await lone(lab);
+  const failure = async (...args) => JSON.parse((await lab.run('a', ['--json', 'send', ...args])).stdout).code;
+  expect([await failure('ipn:2.1', 'LICENSE', 'absent'), await failure('LICENSE', 'ipn:2.1'), await failure()]).toEqual(
+    ['BAD_FILE', 'BAD_EID', 'USAGE'],
+  );
+  expect((await json(lab, 'a', 'status')).stored).toBe(0);
+});
+
+test.skipIf(!hasScript)("the simulator runs as a terminal's background job", async () => {
+  const lab = newLab();
+  const bpble = `${process.execPath} dist/cli/main.js`;
+  const job = `set -m; ${bpble} sim ${lab.path('air')} & until [ -e ${lab.path('air/1.sock')} ]; do sleep 0.1; done; ${bpble} scan --timeout 100ms --adapter unix:${lab.path('air/0.sock')}; code=$?; kill -9 %1; exit $code`;
+  const terminal = lab.start(['-qec', `bash -c '${job}'`, '/dev/null'], ['script']);
+  terminal.child.stdin.write('typed ahead\n');
+  expect((await terminal.exited).code).toBe(0);
+});
+
 test('metrics are served on loopback when asked for', async () => {
   const [lab, port] = [newLab(), await freePort()];
   await lone(lab, '--metrics', `${port}`);

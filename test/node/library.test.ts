@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { decodeBundle } from '../../src/bundle/decode.js';
-import { openBleCla } from '../../src/index.js';
+import { connect, openBleCla } from '../../src/index.js';
 import { bundle, scratch } from '../agent/rig.js';
 import { bench, texts } from '../cla/bench.js';
 import { Inbox } from '../sim/world.js';
@@ -84,3 +84,9 @@ test.for(['raw', 'session'])(
     else expect(cla.address).toBeUndefined();
   },
 );
+
+test('content or a folder of the wrong type is a typed error', async () => {
+  const a = await (await bench()).node(0);
+  for (const call of [() => a.send('ipn:2.1', 21.5), () => a.send('ipn:2.1', { a: 1 }), () => connect({ dir: 'x' })])
+    await expect(call()).rejects.toMatchObject({ code: 'BAD_VALUE' });
+});
