@@ -28,9 +28,18 @@ function hasReader(): boolean {
   return (entry.readUInt16LE(6) & POLLERR) === 0;
 }
 
+function canWatch(): boolean {
+  try {
+    return fstatSync(STDOUT).isFIFO() && unreadBytes() >= 0;
+  } catch {
+    // The raw system calls need Linux with glibc.
+    return false;
+  }
+}
+
 /** Where stdout is a pipe, gives the way to wait until all that was written has been read. It rejects if the reader has gone. */
 export function watchReader(): ((signal: AbortSignal) => Promise<void>) | undefined {
-  if (process.platform !== 'linux' || !fstatSync(STDOUT).isFIFO()) return undefined;
+  if (!canWatch()) return undefined;
   let unreadSince: number | undefined;
   return async (signal) => {
     for (unreadSince ??= performance.now(); unreadBytes() > 0; ) {
