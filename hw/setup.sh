@@ -40,7 +40,7 @@ set_up() {
   case $(realpath "$found") in /home/* | /root/*) fail "$found leads into a home folder, which the service cannot read; install the tarball of \`npm pack\`" ;; esac
   PATH=/usr/local/bin:/usr/bin node -e 'process.exit(+(parseInt(process.versions.node) < 20))' 2>/dev/null ||
     fail 'the service needs Node.js 20 or later in /usr/local/bin or /usr/bin'
-  [[ $id =~ ^(ipn:([0-9]{1,10}\.)?[1-9][0-9]{0,8}\.0|ipn:[1-9][0-9]{0,8}|dtn://[A-Za-z0-9._-]+/?)$ ]] || fail "\"$id\" is not a node ID; write one like ipn:1.0"
+  [[ $id =~ ^(ipn:([0-9]{1,10}\.)?[1-9][0-9]{0,9}\.0|ipn:[1-9][0-9]{0,9}|dtn://[A-Za-z0-9._-]+/?)$ ]] || fail "\"$id\" is not a node ID; write one like ipn:1.0"
 
   dpkg -s bluez >/dev/null 2>&1 || { apt-get update -qq && apt-get install -y bluez; }
   id bpble >/dev/null 2>&1 || useradd --system --user-group --home-dir $state --shell /usr/sbin/nologin bpble

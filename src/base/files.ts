@@ -63,12 +63,20 @@ export function readTextIfAny(path: string): string | undefined {
   }
 }
 
-/** Under sudo the file goes to the folder's owner, whose daemon could not read it otherwise. */
+/** Under sudo a file goes to the folder's owner, whose daemon could not read it otherwise. */
+function giveToOwnerOf(folder: string, fd: number): void {
+  const { uid, gid } = statSync(folder);
+  try {
+    if (process.geteuid?.() === 0 && uid !== 0) fchownSync(fd, uid, gid);
+  } catch {
+    // In a container, or on NFS, even root may not.
+  }
+}
+
 function create(path: string, text: string): void {
   const fd = openSync(path, 'wx', OWNER_ONLY);
   try {
-    const { uid, gid } = statSync(dirname(path));
-    if (process.geteuid?.() === 0 && uid !== 0) fchownSync(fd, uid, gid);
+    giveToOwnerOf(dirname(path), fd);
     writeFileSync(fd, text);
     fsyncSync(fd);
   } finally {

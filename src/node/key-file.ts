@@ -38,6 +38,7 @@ export function readKeyFile(path: string, log: Logger): Rule[] {
   const { keys, rules } = file.as(KEY_FILE);
   if (statSync(path).mode & READABLE_BY_ALL)
     log.warn(`every user can read the keys in ${path}; run: chmod o-r ${path}`);
+  const uses = new Map<string, string>();
   return rules.map((rule, index) => {
     const { require = true, wrap = false, sha = 384, scope } = rule;
     const key = (use: 'sign' | 'encrypt'): Buffer | undefined => {
@@ -46,7 +47,13 @@ export function readKeyFile(path: string, log: Logger): Rule[] {
       if (!Object.hasOwn(keys, name)) throw file.fault(['rules', index, use], 'it names no entry of [keys]');
       const bytes = fromHex(keys[name] as string);
       const lengths = use === 'encrypt' ? [16, 32] : wrap ? [16, 24, 32] : undefined;
-      if (bytes && (lengths?.includes(bytes.length) ?? bytes.length >= SHORTEST_KEY)) return bytes;
+      if (bytes && (lengths?.includes(bytes.length) ?? bytes.length >= SHORTEST_KEY)) {
+        // RFC 9173, 6.2.
+        if ((uses.get(bytes.toString('hex')) ?? use) !== use)
+          throw file.fault(['rules', index, use], 'one key may not both sign and encrypt; make another');
+        uses.set(bytes.toString('hex'), use);
+        return bytes;
+      }
       const wanted = lengths?.join(' or ') ?? `at least ${SHORTEST_KEY}`;
       throw file.fault(['keys', name], `write ${wanted} bytes in hex; \`openssl rand -hex 32\` makes a key`);
     };

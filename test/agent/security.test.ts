@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { silentLogger } from '../../src/base/log.js';
 import { atOnce } from '../../src/base/steps.js';
 import { AGE, withExtension } from '../../src/bundle/blocks.js';
+import { encrypt } from '../../src/bundle/bpsec/confidentiality.js';
 import { sign } from '../../src/bundle/bpsec/integrity.js';
 import { decodeSecurityBlock, isSecurityBlock, withSecurityBlock } from '../../src/bundle/bpsec/security-block.js';
 import { payloadOf } from '../../src/bundle/bundle.js';
@@ -97,6 +98,22 @@ test.for([
   expect([rig.agent.store.count, counters(rig)]).toEqual([0, { [`deleted: ${reason} security operation`]: 1 }]);
 });
 
+const byWaypoint = (targets) => ({ source: 'ipn:3.0', targets, key: Buffer.alloc(32, 9), scope: 7 });
+const hopCount = ({ blocks }) => blocks.find(({ type }) => type === 10).number;
+
+test.for([
+  ['signed the primary block', (head, payload) => sign(head, payload, byWaypoint([0]), 256)],
+  [
+    'encrypted an extension block',
+    (head, payload) => encrypt(head, payload, byWaypoint([hopCount(head)]), Buffer.alloc(12)),
+  ],
+])('a bundle is delivered though a waypoint has %s with its own key', async ([, secure]) => {
+  const [{ head, payload }] = await sentBy(SIGN);
+  const rig = new Rig({ rules: rules(SIGN) });
+  rig.arrive(encodeBundle(atOnce(secure(head, payloadOf(payload))), payloadOf(payload)));
+  expect(await rig.receive()).toEqual(['secret']);
+});
+
 test('a forged copy does not keep the real bundle out, whole or in fragments', async () => {
   const rig = new Rig({ rules: rules(SIGN) });
   for (const text of ['short', 'long'.repeat(400)]) {
@@ -145,6 +162,7 @@ test.for(allVectors().filter(({ keys }) => keys))(
 
 test.for([
   ['[keys]\na = "xyz"\n[[rules]]\nsign = "a"', /line 2: a: write at least 16 bytes/],
+  [`${KEYS}[[rules]]\nsign = "mac"\n[[rules]]\nencrypt = "mac"`, /line 8: encrypt: one key may not both/],
   [`${KEYS}[[rules]]\nsign = "none"`, /line 6: sign: it names no entry/],
   [`${KEYS}[[rules]]\n\n# note\nsing = "mac"`, /line 8: sing: there is no such setting/],
   [`${KEYS}[[rules]]\nsource = "nowhere"`, /line 6: source: "nowhere" is not an EID pattern/],

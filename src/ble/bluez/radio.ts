@@ -192,9 +192,10 @@ export class BluezRadio implements Radio {
     const { address, devices } = this.#adapter;
     if (this.#wishes.advertisement && address.mac > peer.mac && !devices.of(peer)?.Connected)
       await sleep(GIVE_WAY_MS, signal);
+    // Only the first attempt pauses the scan, or a few absent peers would leave no time for it.
+    const pause = devices.of(peer)?.Connected ? undefined : this.#pauseScan();
     for (; ; await sleep(Math.random() * ATTEMPT_MS * 0.5, signal)) {
       let socket: L2capSocket | undefined;
-      const pause = devices.of(peer)?.Connected ? undefined : this.#pauseScan();
       try {
         socket = L2capSocket.connect(this.#settings(options), peer, psm);
         const answer = new Wakeup();

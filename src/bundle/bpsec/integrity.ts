@@ -1,4 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
+import { BundleError } from '../../base/errors.js';
 import type { Steps } from '../../base/steps.js';
 import { type Block, BlockType, chunksOf, type Head, PAYLOAD_NUMBER, type Payload, payloadOf } from '../bundle.js';
 import { encodeItemHead, Major, type Uint } from '../cbor.js';
@@ -80,7 +81,7 @@ export function* verify(head: Head, payload: Payload, bib: Block, shared: Buffer
   const { targets, parameters, results } = decodeSecurityBlock(bib);
   const variant = numberIn(parameters, Parameter.Variant, VARIANTS[384]);
   const [bits] = Object.entries(VARIANTS).find(([, code]) => code === variant) ?? [];
-  if (!bits) throw failed(`SHA variant ${variant} is unknown`);
+  if (!bits) throw new BundleError('SECURITY_UNKNOWN', `SHA variant ${variant} is unknown`);
   const key = keyUsed(shared, bytesIn(parameters, Parameter.WrappedKey));
   const scope = numberIn(parameters, Parameter.Scope, FULL_SCOPE);
   for (const [index, target] of targets.entries()) {

@@ -12,11 +12,18 @@ import {
   type Primary,
 } from '../bundle.js';
 import type { Uint } from '../cbor.js';
-import { nodeOf } from '../eid.js';
+import { type Eid, nodeOf } from '../eid.js';
 import type { Pattern } from '../pattern.js';
 import { AES_GCM, decrypt, encrypt, IV_LENGTH } from './confidentiality.js';
 import { HMAC_SHA2, type Operation, type ShaBits, sign, verify } from './integrity.js';
-import { contextOf, failed, isSecurityBlock, targetsOf } from './security-block.js';
+import {
+  contextOf,
+  decodeSecurityBlock,
+  failed,
+  isSecurityBlock,
+  PRIMARY_NUMBER,
+  targetsOf,
+} from './security-block.js';
 
 /** How the bundles between two sets of endpoints are protected. The same rule serves at both ends. */
 export interface Rule {
@@ -85,6 +92,50 @@ function blocksOf({ blocks }: Head, type: number): Block[] {
   return found;
 }
 
+function unknown(block: Block): Error {
+  return new BundleError('SECURITY_UNKNOWN', `block ${block.number} has a security context that is not supported`);
+}
+
+/** Takes every BCB off. An extension block that cannot be decrypted is discarded, and the bundle stays (RFC 9172, 5.1.1). */
+function* decryptAll<P extends Payload>(
+  { head, payload }: Bundle<P>,
+  key: Buffer | undefined,
+  sink: Sink<P>,
+): Steps<Bundle<P>> {
+  const bcbs = blocksOf(head, BlockType.Confidentiality);
+  for (const bcb of bcbs) {
+    const targets = targetsOf(bcb);
+    if (targets.has(PRIMARY_NUMBER) || bcbs.some(({ number }) => targets.has(number)))
+      throw new BundleError('SECURITY_CONFLICT', 'a BCB or the primary block is encrypted');
+    try {
+      if (contextOf(bcb) !== AES_GCM) throw unknown(bcb);
+      if (!key) throw failed('it is encrypted, and no rule gives its key');
+      head = yield* decrypt(head, payload, bcb, key, sink.write);
+    } catch (error) {
+      // With no targets that can be read, the payload may be one.
+      if (targets.has(PAYLOAD_NUMBER) || targets.size === 0 || !(error instanceof BundleError)) throw error;
+      head = { ...head, blocks: head.blocks.filter(({ number }) => number !== bcb.number && !targets.has(number)) };
+    }
+    if (targets.has(PAYLOAD_NUMBER)) payload = sink.finish();
+  }
+  return { head, payload };
+}
+
+/** Gives the numbers of the blocks that the key vouches for. */
+function* verifyAll({ head, payload }: Bundle<Payload>, key: Buffer | undefined): Steps<Uint[]> {
+  const all = blocksOf(head, BlockType.Integrity);
+  for (const bib of all)
+    if (contextOf(bib) !== HMAC_SHA2 && hasFlag(bib, BlockFlag.DeleteIfUnknown)) throw unknown(bib);
+  if (!key) return [];
+  const known = all.filter((bib) => contextOf(bib) === HMAC_SHA2);
+  const signerOf = (bib: Block): Eid => nodeOf(decodeSecurityBlock(bib).source);
+  const onPayload = known.find((bib) => targetsOf(bib).has(PAYLOAD_NUMBER));
+  // The key is that of whoever signed the payload. A waypoint signs with its own.
+  const ours = known.filter((bib) => !onPayload || signerOf(bib) === signerOf(onPayload));
+  for (const bib of ours) yield* verify(head, payload, bib, key);
+  return ours.flatMap((bib) => [...targetsOf(bib)]);
+}
+
 /**
  * What the destination does (RFC 9172, 5.1): decrypts, verifies, and demands what the rule requires.
  * `authentic` says that a key vouches for the payload.
@@ -94,36 +145,16 @@ export function* accept<P extends Payload>(
   rule: Rule | undefined,
   sink: Sink<P>,
 ): Steps<Bundle<P> & { authentic: boolean }> {
-  let { head, payload } = bundle;
-  const unknown = (block: Block): Error =>
-    new BundleError('SECURITY_UNKNOWN', `block ${block.number} has a security context that is not supported`);
-  let [decrypted, verified] = [false, false];
-
-  const bcbs = blocksOf(head, BlockType.Confidentiality);
-  for (const bcb of bcbs) {
-    if (contextOf(bcb) !== AES_GCM) throw unknown(bcb);
-    if (!rule?.encrypt) throw failed('it is encrypted, and no rule gives its key');
-    if (bcbs.some(({ number }) => targetsOf(bcb).has(number)))
-      throw new BundleError('SECURITY_CONFLICT', 'a BCB is encrypted');
-    head = yield* decrypt(head, payload, bcb, rule.encrypt, sink.write);
-    if (targetsOf(bcb).has(PAYLOAD_NUMBER)) [payload, decrypted] = [sink.finish(), true];
-  }
-  const covered = new Set<Uint>();
-  for (const bib of blocksOf(head, BlockType.Integrity)) {
-    const known = contextOf(bib) === HMAC_SHA2;
-    if (!known && hasFlag(bib, BlockFlag.DeleteIfUnknown)) throw unknown(bib);
-    if (!known || !rule?.sign) continue;
-    yield* verify(head, payload, bib, rule.sign);
-    for (const target of targetsOf(bib)) covered.add(target);
-    verified ||= covered.has(PAYLOAD_NUMBER);
-  }
-
+  const encrypted = blocksOf(bundle.head, BlockType.Confidentiality).flatMap((bcb) => [...targetsOf(bcb)]);
+  const { head, payload } = yield* decryptAll(bundle, rule?.encrypt, sink);
+  const signed = yield* verifyAll({ head, payload }, rule?.sign);
+  const [decrypted, verified] = [encrypted.includes(PAYLOAD_NUMBER), signed.includes(PAYLOAD_NUMBER)];
   const lacking = (rule?.encrypt && !decrypted && 'encrypted') || (rule?.sign && !verified && 'signed');
   const authentic = decrypted || verified;
   if (!rule?.require) return { head, payload, authentic };
   if (lacking) throw new BundleError('SECURITY_MISSING', `its payload must be ${lacking}`);
   // Anyone on the way could have added a file name.
-  for (const bcb of bcbs) for (const target of targetsOf(bcb)) covered.add(target);
+  const covered = new Set([...encrypted, ...signed]);
   const blocks = head.blocks.filter(({ type, number }) => type !== BlockType.FileName || covered.has(number));
   return { head: { ...head, blocks }, payload, authentic };
 }
