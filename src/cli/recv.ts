@@ -57,6 +57,8 @@ export async function recv(flags: RecvFlags, endpoint: string): Promise<void> {
     const cancel = timeout === undefined ? undefined : systemClock.after(timeout, () => waiting.abort());
     try {
       for await (const delivery of node.receive(endpoint, { signal: waiting.signal })) {
+        // A reader that fell behind is waited for again once it is seen to have caught up.
+        await untilRead?.(interrupted);
         await handOver(flags, delivery);
         await untilRead?.(interrupted);
         // The daemon bounds how many are unconfirmed, so these can share their waits for the disk.
