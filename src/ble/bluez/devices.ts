@@ -1,4 +1,5 @@
 import { systemClock } from '../../base/clock.js';
+import type { Scope } from '../../base/scope.js';
 import { ignore, Wakeup } from '../../base/wait.js';
 import type { Address } from '../address.js';
 import type { GattRead, Sighting } from '../radio.js';
@@ -8,6 +9,7 @@ import type { Bus, Properties } from './bus.js';
 const IN_RANGE_MS = 20_000;
 /** What is resolved may be from bluetoothd's cache, with news of a change still to come. */
 const SERVICE_CHANGE_MS = 3000;
+const LINK_MS = 5000;
 const NO_RSSI = -127;
 const SIXTEEN_BIT_UUID = /^0000(.{4})00001000800000805f9b34fb$/;
 
@@ -67,12 +69,13 @@ export class Devices {
   }
 
   /** Links to a peer, which a scan must find meanwhile, and gives the way to read its GATT values. */
-  async reader(peer: Address, signal: AbortSignal): Promise<GattRead> {
+  async reader(peer: Address, pauseScan: () => Scope, signal: AbortSignal): Promise<GattRead> {
     const { bus } = this;
-    while (!this.of(peer)) await this.#changed.wait(signal);
+    while (!this.of(peer)?.ServicesResolved) {
+      const unlinked = this.of(peer) && !this.of(peer)?.Connected;
+      await (unlinked ? this.#tryLink(peer, pauseScan(), signal) : this.#changed.wait(signal));
+    }
     const device = this.#pathOf(peer);
-    if (!this.of(peer)?.Connected) bus.call(device, 'Device1.Connect').catch(ignore);
-    while (!this.of(peer)?.ServicesResolved) await this.#changed.wait(signal);
     const find = (parent: string | undefined, kind: string, uuid: string): string | undefined =>
       [...bus.objects.keys()].find(
         (path) => path.startsWith(`${parent}/`) && bus.properties(path, kind)?.UUID === dashed(uuid),
@@ -87,6 +90,19 @@ export class Devices {
         ? undefined
         : ((await bus.call(path, 'GattCharacteristic1.ReadValue', 'a{sv}', {})) as Buffer);
     };
+  }
+
+  /** When the kernel gives a dial up, bluetoothd's Connect neither fails nor tries again. Disconnect cancels it. */
+  async #tryLink(peer: Address, pause: Scope, signal: AbortSignal): Promise<void> {
+    const [device, end] = [this.#pathOf(peer), systemClock.now() + LINK_MS];
+    this.bus.call(device, 'Device1.Connect').catch(ignore);
+    try {
+      while (!this.of(peer)?.Connected && systemClock.now() < end)
+        await this.#changed.wait(signal, end - systemClock.now());
+    } finally {
+      pause.abort();
+      if (!this.of(peer)?.Connected) await this.bus.call(device, 'Device1.Disconnect').catch(ignore);
+    }
   }
 
   /** A device that was bonded under a private address keeps that address in its path. */

@@ -139,7 +139,10 @@ export class BluezRadio implements Radio {
       await abortable(adapter.devices.left(peer), dial.signal);
       if (typeof options.psm === 'number') return await this.#dial(peer, options.psm, options, dial.signal);
       this.scan(ignore, dial.signal);
-      const psm = await abortable(options.psm(await adapter.devices.reader(peer, dial.signal)), dial.signal);
+      const psm = await abortable(
+        options.psm(await adapter.devices.reader(peer, () => this.#pauseScan(), dial.signal)),
+        dial.signal,
+      );
       checkKernelPsm(psm);
       return await this.#dial(peer, psm, options, dial.signal);
     } finally {
