@@ -14,15 +14,15 @@ state=/var/lib/bpble
 
 fail() { echo "setup.sh: $*" >&2; exit 1; }
 # In a chroot or an image that is being built, there is no systemd to tell.
-if_booted() { if [ -d /run/systemd/system ]; then systemctl "$@"; fi; }
+if_booted() { if [ -d /run/systemd/system ]; then "$@"; fi; }
 
 undo() {
   if [ -f $unit ]; then
-    if_booted stop bpble
+    if_booted systemctl stop bpble
     systemctl --quiet disable bpble
   fi
   rm -f $unit $profile
-  if_booted daemon-reload
+  if_booted systemctl daemon-reload
 }
 
 await_service() {
@@ -55,10 +55,10 @@ set_up() {
   echo "export BPBLE_DIR=$state" >$profile
   install -m 644 "$here/bpble.service" $unit
   if command -v rfkill >/dev/null; then rfkill unblock bluetooth || true; fi
-  if_booted daemon-reload
+  if_booted systemctl daemon-reload
   systemctl --quiet enable bpble
-  if_booted restart bpble
-  if [ -d /run/systemd/system ]; then await_service "$found"; fi
+  if_booted systemctl restart bpble
+  if_booted await_service "$found"
   echo 'bpble is set up. Log in again, then run `bpble pair` on both nodes.'
 }
 

@@ -21,6 +21,12 @@ export interface Contact {
   /** The user stopped it, so its link may not start it again. */
   held: boolean;
   inWindow: boolean;
+  /** Its own link is up. */
+  linked: boolean;
+  /** The number of links that discovery has given it. */
+  visits: number;
+  /** Discovery set it up, and takes it away. */
+  discovered: boolean;
 }
 
 const MAX_CONTACTS = 256;
@@ -37,11 +43,6 @@ export function checkContactId(id: string): void {
 /** The contacts and their life cycle: set up, start, stop, tear down. */
 export class ContactTable {
   readonly #contacts = new Map<string, Contact>();
-  /** For each contact, the number of links that discovery has given it. */
-  readonly #visits = new WeakMap<Contact, number>();
-  /** The contacts whose own link is up. */
-  readonly #linked = new WeakSet<Contact>();
-  readonly #discovered = new WeakSet<Contact>();
 
   constructor(
     private readonly wallClock: () => number,
@@ -65,7 +66,8 @@ export class ContactTable {
     if (this.#contacts.size >= MAX_CONTACTS)
       throw new ContactError('TOO_MANY_CONTACTS', `a node has ${MAX_CONTACTS} contacts at most`);
     const parsed = { reaches: reaches.map(parsePattern), windows: windows.map(parseWindow) };
-    this.#contacts.set(id, { id, addresses, ...parsed, state: 'set-up', held: false, inWindow: false });
+    const links = { linked: false, visits: 0, discovered: false };
+    this.#contacts.set(id, { id, addresses, ...parsed, ...links, state: 'set-up', held: false, inWindow: false });
     this.reviewWindows();
   }
 
@@ -84,7 +86,7 @@ export class ContactTable {
   setLinked(id: string, linked: boolean): void {
     const contact = this.#contacts.get(id);
     if (!contact) return;
-    this.#linked[linked ? 'add' : 'delete'](contact);
+    contact.linked = linked;
     this.#followLinks(contact);
   }
 
@@ -92,16 +94,13 @@ export class ContactTable {
   meet(node: string): { contactId: string; part(): void } {
     const id = node.slice(0, MAX_ID_LENGTH);
     // A contact that the user set up under this name stays the user's.
-    if (!this.#contacts.has(id)) {
-      this.setUp({ id, addresses: [], reaches: [], windows: [] });
-      this.#discovered.add(this.get(id));
-    }
+    const isNew = !this.#contacts.has(id);
+    if (isNew) this.setUp({ id, addresses: [], reaches: [], windows: [] });
     const contact = this.get(id);
+    contact.discovered ||= isNew;
     const count = (change: number): void => {
-      const visits = (this.#visits.get(contact) ?? 0) + change;
-      this.#visits.set(contact, visits);
-      if (visits === 0 && this.#discovered.has(contact) && this.#contacts.get(id) === contact)
-        this.#contacts.delete(id);
+      contact.visits += change;
+      if (contact.visits === 0 && contact.discovered && this.#contacts.get(id) === contact) this.#contacts.delete(id);
       else this.#followLinks(contact);
     };
     count(1);
@@ -119,7 +118,7 @@ export class ContactTable {
   }
 
   #followLinks(contact: Contact): void {
-    const linked = this.#linked.has(contact) || Boolean(this.#visits.get(contact));
+    const linked = contact.linked || contact.visits > 0;
     if (!contact.held && linked !== (contact.state === 'started')) this.#enter(contact, linked ? 'started' : 'stopped');
   }
 

@@ -128,9 +128,9 @@ export interface NodeStatus {
   /** Present while the adapter is up. */
   address: string | undefined;
   addressType: 'public' | 'random' | undefined;
+  discovering: boolean;
   /** How many bundles are held. */
   stored: number;
-  discovering: boolean;
   storedBytes: number;
   quota: number;
   clockTrusted: boolean;

@@ -96,12 +96,15 @@ function unknown(block: Block): Error {
   return new BundleError('SECURITY_UNKNOWN', `block ${block.number} has a security context that is not supported`);
 }
 
-/** Takes every BCB off. An extension block that cannot be decrypted is discarded, and the bundle stays (RFC 9172, 5.1.1). */
+/**
+ * Takes every BCB off, and gives their targets. An extension block that cannot be decrypted is discarded,
+ * and the bundle stays (RFC 9172, 5.1.1).
+ */
 function* decryptAll<P extends Payload>(
   { head, payload }: Bundle<P>,
   key: Buffer | undefined,
   sink: Sink<P>,
-): Steps<Bundle<P>> {
+): Steps<Bundle<P> & { encrypted: Uint[] }> {
   const bcbs = blocksOf(head, BlockType.Confidentiality);
   for (const bcb of bcbs) {
     const targets = targetsOf(bcb);
@@ -118,7 +121,7 @@ function* decryptAll<P extends Payload>(
     }
     if (targets.has(PAYLOAD_NUMBER)) payload = sink.finish();
   }
-  return { head, payload };
+  return { head, payload, encrypted: bcbs.flatMap((bcb) => [...targetsOf(bcb)]) };
 }
 
 /** Gives the numbers of the blocks that the key vouches for. */
@@ -145,8 +148,7 @@ export function* accept<P extends Payload>(
   rule: Rule | undefined,
   sink: Sink<P>,
 ): Steps<Bundle<P> & { authentic: boolean }> {
-  const encrypted = blocksOf(bundle.head, BlockType.Confidentiality).flatMap((bcb) => [...targetsOf(bcb)]);
-  const { head, payload } = yield* decryptAll(bundle, rule?.encrypt, sink);
+  const { head, payload, encrypted } = yield* decryptAll(bundle, rule?.encrypt, sink);
   const signed = yield* verifyAll({ head, payload }, rule?.sign);
   const [decrypted, verified] = [encrypted.includes(PAYLOAD_NUMBER), signed.includes(PAYLOAD_NUMBER)];
   const lacking = (rule?.encrypt && !decrypted && 'encrypted') || (rule?.sign && !verified && 'signed');
